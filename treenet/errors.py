@@ -1,0 +1,39 @@
+"""The errors and warnings that treenet raises beyond plain ``ValueError`` and ``TypeError``."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+__all__ = ["AccuracyWarning", "DomainError", "FormatError", "SimulationError", "SizeError", "require"]
+
+
+class DomainError(ValueError):
+    """A point lies outside the domain on which an object is defined."""
+
+
+class SizeError(ValueError):
+    """An array would be too large. Raised before anything is allocated."""
+
+
+class FormatError(ValueError):
+    """A file is not one that this release of treenet can load."""
+
+
+class SimulationError(ValueError):
+    """A simulated path left the floating-point range."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was returned, but there is a stated reason not to trust it."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.split('.')[0]}, which the '{extra}' extra provides: "
+            f'run pip install ".[{extra}]" in a checkout of treenet'
+        ) from error

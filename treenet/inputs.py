@@ -1,0 +1,158 @@
+"""Turn arguments, as people bring them, into clean values, or say what is wrong with them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = [
+    "Array",
+    "Seed",
+    "as_count",
+    "as_floats",
+    "as_points",
+    "as_positive",
+    "as_rows",
+    "as_seed",
+    "child_seed",
+    "frozen",
+    "per_variable",
+    "require_finite",
+]
+
+Array = NDArray[Any]
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """An integer of at least ``minimum``. Whole floats such as 1e5 are accepted."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not float(value).is_integer() or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def as_positive(value: Any, name: str, *, zero: bool = False) -> float:
+    """A finite float above zero, or at least zero if ``zero``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not np.isfinite(number) or number < 0 or (number == 0 and not zero):
+        raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, not {value!r}")
+    return number
+
+
+def as_seed(seed: Seed) -> np.random.SeedSequence:
+    """A SeedSequence. A Generator is advanced, as it is by any draw; None takes fresh entropy."""
+    if isinstance(seed, np.random.SeedSequence):
+        return seed
+    if isinstance(seed, np.random.Generator):
+        return np.random.SeedSequence(seed.integers(2**32, size=4).tolist())
+    if seed is None:
+        return np.random.SeedSequence()
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an int, a SeedSequence or a Generator, not {seed!r}")
+    return np.random.SeedSequence(as_count(seed, "seed", 0))
+
+
+def child_seed(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
+    """The independent stream numbered ``key``. Unlike ``spawn``, this leaves ``seed`` as it was."""
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
+
+
+def frozen(array: Any, dtype: Any = None) -> Array:
+    """A read-only, C-ordered copy."""
+    copy = np.array(array, dtype=dtype, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """A C-ordered float64 array. It may be the caller's own, so never write to it or keep it."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; drop or fill them first")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "biufO":
+            return np.asarray(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def require_finite(rows: Array, name: str, variables: Sequence[Hashable] | None = None, first_row: int = 0) -> None:
+    """Refuse NaN and infinity in a 2D array that starts at row ``first_row`` of the argument ``name``."""
+    finite = np.isfinite(rows)
+    if not finite.all():
+        row, column = (int(i) for i in np.unravel_index(np.argmin(finite), rows.shape))
+        label = column if variables is None else variables[column]
+        raise ValueError(
+            f"{name} has {rows[row, column]} at row {first_row + row}, column {label!r}; drop or fill that row"
+        )
+
+
+def as_rows(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[Any, bool]:
+    """An ``(n, d)`` array with columns in the order of ``variables``, and whether ``x`` was one point.
+
+    Arrays are neither copied nor read, so a memory map stays on disk: pass slices of the result to `as_floats`
+    and `require_finite`. A DataFrame's columns are matched by name. If there is one variable, a longer vector
+    is a column of points.
+    """
+    d = len(variables)
+    if hasattr(x, "columns"):
+        x = _columns_by_name(x, variables, name)
+    rows = x if type(x) in (np.ndarray, np.memmap) else as_floats(x, name)
+    if rows.shape == (d,) or (rows.ndim == 0 and d == 1):
+        return rows.reshape(1, d), True
+    if rows.ndim == 1 and d == 1:
+        return rows[:, None], False
+    if rows.ndim != 2 or rows.shape[1] != d:
+        raise ValueError(f"{name} has shape {rows.shape}, but needs {d} columns: pass shape (n, {d}) or ({d},)")
+    return rows, False
+
+
+def as_points(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[Array, bool]:
+    """`as_rows`, read whole into a finite float64 array."""
+    rows, single = as_rows(x, variables, name)
+    points = as_floats(rows, name)
+    require_finite(points, name, variables)
+    return points, single
+
+
+def _columns_by_name(frame: Any, variables: Sequence[Hashable], name: str) -> Any:
+    columns = list(frame.columns)
+    position = {column: j for j, column in enumerate(columns)}
+    if len(position) < len(columns):
+        repeated = next(column for j, column in enumerate(columns) if position[column] != j)
+        raise ValueError(f"{name} has two columns named {repeated!r}; rename one")
+    missing = [variable for variable in variables if variable not in position]
+    if not missing:
+        return frame[list(variables)].to_numpy()
+    if len(missing) == len(columns) and list(variables) == list(range(len(columns))):
+        return frame.to_numpy()  # the variables have no names to match
+    raise ValueError(f"{name} has no column named {missing[0]!r}; its columns are {columns[:12]}")
+
+
+def per_variable(value: Any, variables: Sequence[Hashable], name: str, *, single: bool) -> tuple[Any, ...]:
+    """One entry for each variable, from a mapping, a sequence, or (if ``single``) one value for all."""
+    if single:
+        return (value,) * len(variables)
+    if isinstance(value, Mapping):
+        known = set(variables)
+        for variable in value:
+            if variable not in known:
+                raise ValueError(f"{name} names {variable!r}, which is not among the variables {list(variables)[:12]}")
+        for variable in variables:
+            if variable not in value:
+                raise ValueError(f"{name} has no entry for variable {variable!r}; give one for every variable")
+        return tuple(value[variable] for variable in variables)
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        raise TypeError(f"{name} must be one value, or a sequence or mapping with one per variable, not {value!r}")
+    if len(value) != len(variables):
+        raise ValueError(f"{name} has {len(value)} entries for {len(variables)} variables; give one, or one for each")
+    return tuple(value)

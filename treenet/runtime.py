@@ -1,0 +1,94 @@
+"""Progress bars and the local thread pool."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+__all__ = ["progress_bar", "single_threaded", "thread_count", "thread_map"]
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+_local = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+def progress_bar(total: int | None, description: str, progress: bool | None, unit: str = "it") -> Any:
+    """A tqdm bar. With ``progress=None`` it shows on a terminal or in a notebook, once work has taken a second."""
+    from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress else 1, leave=False)
+
+
+def thread_count() -> int:
+    """Threads for local work: TREENET_NUM_THREADS, else this process's cores; one inside `single_threaded`."""
+    if getattr(_local, "single", False):
+        return 1
+    setting = os.environ.get("TREENET_NUM_THREADS")
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"TREENET_NUM_THREADS must be a positive integer, not {setting!r}")
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Run as one worker among many: BLAS gets one thread, and `thread_map` starts none."""
+    was_single, _local.single = getattr(_local, "single", False), True
+    with _blas_lock:  # the BLAS limit is per process, so the first thread in sets it and the last one out lifts it
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        _local.single = was_single
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
+
+
+def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
+    """``map`` on all cores, in order. Few items are in flight, so memory is bounded and Ctrl-C acts promptly."""
+    threads, items = thread_count(), iter(items)
+    first = list(islice(items, 2))
+    if threads == 1 or len(first) < 2:
+        yield from map(work, chain(first, items))
+        return
+
+    def run(item: _T) -> _R:
+        with single_threaded():
+            return work(item)
+
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[_R]] = deque()
+    try:
+        for item in chain(first, items):
+            pending.append(pool.submit(run, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
