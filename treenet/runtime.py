@@ -7,7 +7,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain, islice
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-__all__ = ["progress_bar", "single_threaded", "thread_count", "thread_map"]
+__all__ = ["progress_bar", "raise_if_cancelled", "single_threaded", "thread_count", "thread_map"]
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -69,6 +69,13 @@ def single_threaded() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def raise_if_cancelled() -> None:
+    """Call this often in long work under `thread_map`: it ends the work once the caller has failed or stopped."""
+    stop = getattr(_local, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
 def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
     """``map`` on all cores, in order. Few items are in flight, so memory is bounded and Ctrl-C acts promptly."""
     threads, items = thread_count(), iter(items)
@@ -77,7 +84,10 @@ def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
         yield from map(work, chain(first, items))
         return
 
+    stop = threading.Event()
+
     def run(item: _T) -> _R:
+        _local.stop = stop
         with single_threaded():
             return work(item)
 
@@ -91,4 +101,5 @@ def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
         while pending:
             yield pending.popleft().result()
     finally:
+        stop.set()
         pool.shutdown(cancel_futures=True)
