@@ -38,7 +38,7 @@ def _kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
-_helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+_helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
 
 
 def new_streams(seed: np.random.SeedSequence, groups: int) -> Array:
@@ -96,10 +96,11 @@ def lattice_steps(
     """``count`` Ginzburg-Landau steps of `LANES` paths, in place.
 
     ``x`` is flat, with site ``s`` of path ``i`` at ``s * LANES + i`` and a last site that stays zero. The increment is
-    ``sum of couplings * (left + right) + x (linear - cubic x^2) + scale * noise``; ``rates`` holds those three.
+    ``sum of couplings * (left + right - 2 x) + well * x (1 - x^2) + scale * noise``; ``rates`` is ``(well, scale)``.
+    The differences come before the products, or rounding a large coupling to float32 would bias a shallow well.
     Indices are unsigned, which spares the test for negative ones that would keep the loop from vectorising.
     """
-    linear, cubic, scale = rates[0], rates[1], rates[2]
+    well, scale = rates[0], rates[1]
     sites = len(neighbours)
     noise = np.empty(CHUNK, float32)
     old, new = x, np.empty_like(x)
@@ -117,12 +118,13 @@ def lattice_steps(
                 e, f = neighbours[site, last] * LANES, neighbours[site, last + 1] * LANES
                 for lane in range(LANES):
                     value = old[uint64(site * LANES + lane)]
-                    change = scale * noise[uint64(k * LANES + lane)] + value * (linear - cubic * value * value)
-                    change += couplings[0] * (old[uint64(a + lane)] + old[uint64(b + lane)])
+                    twice = value + value
+                    change = scale * noise[uint64(k * LANES + lane)] + well * (value - value * value * value)
+                    change += couplings[0] * (old[uint64(a + lane)] + old[uint64(b + lane)] - twice)
                     if len(couplings) > 1:
-                        change += couplings[last // 2] * (old[uint64(e + lane)] + old[uint64(f + lane)])
+                        change += couplings[last // 2] * (old[uint64(e + lane)] + old[uint64(f + lane)] - twice)
                     if len(couplings) > 2:
-                        change += couplings[min(1, last)] * (old[uint64(c + lane)] + old[uint64(d + lane)])
+                        change += couplings[min(1, last)] * (old[uint64(c + lane)] + old[uint64(d + lane)] - twice)
                     new[uint64(site * LANES + lane)] = value + change
         old, new = new, old
     if count % 2:

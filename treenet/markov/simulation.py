@@ -21,7 +21,7 @@ from treenet.errors import AccuracyWarning, SimulationError
 from treenet.inputs import Array, Seed, as_floats, as_positive, as_rows, as_seed, child_seed, require_finite
 from treenet.markov.models import OrnsteinUhlenbeck
 from treenet.markov.sde import SDE
-from treenet.markov.stepping import Stepper, make_stepper, runs_own_threads
+from treenet.markov.stepping import Stepper, make_stepper
 from treenet.runtime import progress_bar, single_threaded, thread_map
 
 BLOCK_ENTRIES = 2**15  # a block of this many numbers, with a drift's temporaries, stays in a core's own cache
@@ -189,8 +189,7 @@ def _ticker(bar: Any, steps: int) -> Callable[[int], None]:
 
 
 def _locally(plan: Plan, blocks: Iterable[Block], tick: Callable[[int], None]) -> Generator[Array, None, None]:
-    work = partial(_simulate_block, plan, tick=tick)
-    yield from map(work, blocks) if runs_own_threads(plan.sde) else thread_map(work, blocks)
+    yield from thread_map(partial(_simulate_block, plan, tick=tick), blocks)
 
 
 def _remotely(

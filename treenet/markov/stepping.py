@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import threading
+from contextlib import nullcontext
 from functools import cache
 from types import ModuleType
 from typing import Any, Protocol
@@ -16,6 +18,9 @@ from treenet.markov.sde import SDE
 # The lattice's field is of order 1, so float32 rounds it by about 1e-7. That is harmless beside noise of this size
 # in every step; a quieter model, or a finer step, runs in float64.
 FLOAT32_NOISE = 0.01
+
+# A function compiled with parallel=True has threads of its own, and can abort the process if two threads call it.
+_one_caller = threading.RLock()
 
 
 class Stepper(Protocol):
@@ -50,15 +55,9 @@ def make_stepper(sde: SDE, x: Array, seed: np.random.SeedSequence, dt: float) ->
     kernels = load_kernels()
     if kernels is None:
         return NumpyStepper(sde, x, seed)
-    if isinstance(sde, GinzburgLandau) and isinstance(sde.drift, LatticeDrift):
+    if type(sde) is GinzburgLandau and isinstance(sde.drift, LatticeDrift):  # a subclass may have other coefficients
         return LatticeStepper(sde.drift, math.sqrt(2 / sde.beta), x, seed, dt, kernels)
     return CompiledStepper(sde, x, seed, kernels)
-
-
-def runs_own_threads(sde: SDE) -> bool:
-    """Whether a coefficient has numba's ``parallel=True``, which can abort the process if two threads call it."""
-    drift = sde.drift.gradient if isinstance(sde.drift, GradientDrift) else sde.drift
-    return any(getattr(function, "targetoptions", {}).get("parallel") for function in (drift, sde.diffusion))
 
 
 class NumpyStepper:
@@ -138,9 +137,14 @@ class CompiledStepper(NumpyStepper):
     def __init__(self, sde: SDE, x: Array, seed: np.random.SeedSequence, kernels: ModuleType) -> None:
         super().__init__(sde, x, seed)
         self.kernels, self.streams = kernels, kernels.new_streams(seed, 1)[0]
+        self.parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in (self.force, self.sigma))
         self.force, self.sigma = kernels.without_gil(self.force), kernels.without_gil(self.sigma)
         if not callable(self.sigma) and self.sigma.ndim < 2:
             self.sigma = self._flat(self.sigma)
+
+    def advance(self, start: float, dt: float, first: int, stop: int) -> int | None:
+        with _one_caller if self.parallel else nullcontext():
+            return super().advance(start, dt, first, stop)
 
     def _flat(self, values: Array) -> Array:
         """One entry, or one for each of ``x``; writable, or numba would compile the kernel a second time."""
@@ -187,11 +191,10 @@ class LatticeStepper:
         return next(k for k in range(first, stop) if not self._finite_after(dt, 1))
 
     def _finite_after(self, dt: float, count: int) -> bool:
-        couplings, cubic = dt * np.array(self.drift.couplings), dt / self.drift.lam
-        rates = np.array([cubic - 2 * couplings.sum(), cubic, self.sigma * math.sqrt(dt)], self.field.dtype)
-        weights = tuple(couplings.astype(self.field.dtype))
+        couplings = tuple(self.field.dtype.type(dt * coupling) for coupling in self.drift.couplings)
+        rates = np.array([dt / self.drift.lam, self.sigma * math.sqrt(dt)], self.field.dtype)
         for field, streams in zip(self.field, self.streams, strict=True):
-            self.kernels.lattice_steps(field.reshape(-1), streams, self.neighbours, weights, rates, count)
+            self.kernels.lattice_steps(field.reshape(-1), streams, self.neighbours, couplings, rates, count)
         return bool(np.isfinite(self.field).all() or np.isfinite(self.points()).all())
 
 
