@@ -22,7 +22,7 @@ from treenet.inputs import Array, Seed, as_floats, as_positive, as_rows, as_seed
 from treenet.markov.models import OrnsteinUhlenbeck
 from treenet.markov.sde import SDE
 from treenet.markov.stepping import Stepper, make_stepper
-from treenet.runtime import progress_bar, single_threaded, thread_map
+from treenet.runtime import progress_bar, raise_if_cancelled, single_threaded, thread_map
 
 BLOCK_ENTRIES = 2**15  # a block of this many numbers, with a drift's temporaries, stays in a core's own cache
 BURST_SECONDS = 0.05  # work between two looks at the progress bar and at Ctrl-C
@@ -236,6 +236,7 @@ def _take_steps(stepper: Stepper, run: Run, block: Block, tick: Callable[[int], 
     """Advance in bursts, which grow while they are quick. Their lengths do not affect the result."""
     first, burst = 0, 8
     while first < run.steps:
+        raise_if_cancelled()
         stop, began = min(first + burst, run.steps), time.perf_counter()
         failed = stepper.advance(run.start, run.dt, first, stop)
         if failed is not None:
