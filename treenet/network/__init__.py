@@ -1,0 +1,22 @@
+"""Trees, tensors on them, and their algebra."""
+
+from treenet.network.limits import check_size
+from treenet.network.linalg import svd
+from treenet.network.nodes import Edge, Node
+from treenet.network.scaling import rescaled
+from treenet.network.tensor import TreeTensor
+from treenet.network.traversal import contract_core, environments, sweep
+from treenet.network.tree import Tree
+
+__all__ = [
+    "Edge",
+    "Node",
+    "Tree",
+    "TreeTensor",
+    "check_size",
+    "contract_core",
+    "environments",
+    "rescaled",
+    "svd",
+    "sweep",
+]
