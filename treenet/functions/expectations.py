@@ -1,0 +1,103 @@
+"""Moments of a signed expansion of mass 1 in orthonormal bases, by contraction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from treenet.errors import DomainError
+from treenet.functions.basis import FullBasis
+from treenet.functions.batches import as_variables
+from treenet.functions.function import TreeFunction
+from treenet.functions.measures import integrate
+from treenet.functions.sums import Additive, Separable
+from treenet.inputs import Array
+from treenet.network import TreeTensor, environments, rescaled, sweep
+
+_COLUMNS = 256  # of the covariance that one pass computes
+_NEGLIGIBLE = 1e-4  # mass that may lie outside the domain of a function whose expectation is taken
+
+
+def marginal_moments(tensor: TreeTensor, bases: Sequence[FullBasis]) -> list[Array]:
+    """``E[b_k(x_j)]`` for each column ``j``."""
+    open_legs = environments(tensor, lambda j: bases[j].means, range(len(bases)))
+    return [open_legs[j][0].ravel() / open_legs[j][0].flat[0] for j in range(len(bases))]
+
+
+def _powers(basis: FullBasis) -> tuple[float, Array, Array]:
+    """A centre ``c``, and the projections of ``x - c`` and of its square. Centring spares a cancellation."""
+    centre = float(basis.measure.quantile(np.array([0.5]))[0])
+    return centre, basis.project(lambda x: x - centre), basis.project(lambda x: (x - centre) ** 2)
+
+
+def mean(tensor: TreeTensor, bases: Sequence[FullBasis]) -> Array:
+    pairs = zip(map(cache(_powers), bases), marginal_moments(tensor, bases), strict=True)
+    return np.array([centre + first @ moments for (centre, first, _), moments in pairs])
+
+
+def covariance(tensor: TreeTensor, bases: Sequence[FullBasis]) -> Array:
+    d = len(bases)
+    deviations, variances = [], []
+    for basis, (_, first, second), moments in zip(
+        bases, map(cache(_powers), bases), marginal_moments(tensor, bases), strict=True
+    ):
+        deviations.append(first - (first @ moments) * basis.means)
+        variances.append(second @ moments - (first @ moments) ** 2)
+
+    def leg(batch: Array, j: int) -> Array:  # point i of the batch has x_i - mean_i on leg i, and 1 on the others
+        if not batch[0] <= j <= batch[-1]:
+            return bases[j].means
+        return np.where(batch == j, deviations[j][:, None], bases[j].means[:, None])
+
+    matrix = np.zeros((d, d))
+    for start in range(0, d, _COLUMNS):
+        batch = np.arange(start, min(start + _COLUMNS, d))
+        for j, (vector, log_scale) in environments(tensor, partial(leg, batch), range(start, d)).items():
+            matrix[j, batch] = rescaled(deviations[j] @ vector, log_scale)
+    return np.tril(matrix, -1) + np.tril(matrix, -1).T + np.diag(variances)
+
+
+def expectation(tensor: TreeTensor, bases: Sequence[FullBasis], f: Additive | Separable | TreeFunction) -> Any:
+    if isinstance(f, TreeFunction):
+        return _of_tree_function(tensor, bases, f)
+    vectors = f.leg_vectors(tensor.tree.variables, bases)
+    if isinstance(f, Additive):
+        return sum(v @ m for v, m in zip(vectors, marginal_moments(tensor, bases), strict=True) if v is not None)
+    legs = [basis.means if vector is None else vector for basis, vector in zip(bases, vectors, strict=True)]
+    return rescaled(*sweep(tensor, legs.__getitem__))[()]
+
+
+def _cross_moments(own: FullBasis, other: FullBasis) -> tuple[Array, Array]:
+    """``E[other_l own_k]`` under the measure of ``own``, and ``E[own_k]`` over where ``other`` is not defined."""
+
+    def integrand(x: Array) -> Array:
+        inside = other.contains(x)
+        values = np.vstack([other.rows(np.where(inside, x, other.breaks[0])) * inside, ~inside])
+        return (values[:, None] * (own.rows(x) * own.weight(x))).reshape(-1, len(x))
+
+    if own == other:
+        return np.eye(own.size), np.zeros(own.size)
+    if own.measure.discrete:
+        table = integrand(own.quadrature()[0]).sum(axis=1)
+    else:
+        table = integrate(integrand, np.union1d(own.breaks, np.clip(other.breaks, *own.breaks[[0, -1]])))
+    table = table.reshape(other.size + 1, own.size)
+    return table[:-1], table[-1]
+
+
+def _of_tree_function(tensor: TreeTensor, bases: Sequence[FullBasis], f: TreeFunction) -> Any:
+    tree = tensor.tree
+    changes = {variable: basis.means for variable, basis in zip(tree.variables, bases, strict=True)}
+    moments, cross = marginal_moments(tensor, bases), cache(_cross_moments)
+    for variable, basis in zip(as_variables(list(f.tree.variables), tree.variables, "f"), f.bases, strict=True):
+        column = tree.column(variable)
+        changes[variable], outside = cross(bases[column], basis)
+        if abs(outside @ moments[column]) > _NEGLIGIBLE:
+            raise DomainError(
+                f"f has the domain {basis.domain} for variable {variable!r}, which leaves out "
+                f"{outside @ moments[column]:.2%} of the mass; define f on a wider domain"
+            )
+    return tensor.apply(changes).contract(f.tensor)

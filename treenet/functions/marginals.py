@@ -1,0 +1,78 @@
+"""Estimate one column's distribution function, with tails that reach past the data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from treenet.functions.measures import as_domain
+from treenet.inputs import Array, as_floats, require_finite
+
+_LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
+_TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
+
+
+def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
+    """Points and levels of a smoothed empirical distribution function."""
+    distinct, mass, count = _tally(values, weights)
+    levels = (np.cumsum(mass) - mass / 2) * (count / (count + 1)) + 0.5 / (count + 1)
+    chosen = _knots(levels, count)
+    points, levels = distinct[chosen], levels[chosen]
+    if domain is None:
+        # The heavier the tails, the further the domain reaches.
+        spread = points[-1] - points[0]
+        reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2, 1e6)
+        low, high = points[0] - reach, points[-1] + reach
+    else:
+        low, high = as_domain(domain)
+        if points[0] < low or points[-1] > high:
+            raise ValueError(f"values run from {points[0]} to {points[-1]}, outside domain {domain!r}; widen it")
+    left, left_mass = _tail(points[1] - points[0], levels[1] - levels[0], levels[0], points[0] - low)
+    right, right_mass = _tail(points[-1] - points[-2], levels[-1] - levels[-2], 1 - levels[-1], high - points[-1])
+    points = np.concatenate([points[0] - left[::-1], points, points[-1] + right])
+    points[0], points[-1] = low, high
+    total = np.cumsum(np.maximum(np.concatenate([left_mass[::-1], np.diff(levels), right_mass]), _LEAST_MASS))
+    keep = np.append(np.diff(points) > 0, True)  # rounding can merge points far from zero
+    levels = np.append(0, total / total[-1])[keep]
+    levels[0] = 0
+    return points[keep], levels
+
+
+def _tally(values: Any, weights: Any) -> tuple[Array, Array, float]:
+    """The distinct values, the share of each, and the effective number of samples."""
+    column = as_floats(values, "values")
+    mass = np.ones(column.shape) if weights is None else as_floats(weights, "weights")
+    if column.ndim != 1 or mass.shape != column.shape:
+        raise ValueError(f"values and weights have shapes {column.shape} and {mass.shape}; both must be (n,)")
+    require_finite(column[:, None], "values")
+    if not (np.isfinite(mass) & (mass >= 0)).all():
+        raise ValueError("weights must be finite and at least 0")
+    column, mass = column[mass > 0], mass[mass > 0]
+    distinct, index = np.unique(column, return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError(f"values must hold at least two different numbers, not {distinct}")
+    mass = mass / mass.sum()
+    return distinct, np.bincount(index, mass), 1 / float(mass @ mass)
+
+
+def _knots(levels: Array, count: float) -> Array:
+    """Indices of the values to interpolate: closer together in the tails, but several samples apart."""
+    pieces = int(np.clip(1.6 * count ** (1 / 3), 2, 64))
+    inner = np.sin(np.linspace(0, np.pi / 2, pieces + 1)[1:-1]) ** 2
+    inner = inner[np.minimum(inner, 1 - inner) >= 4 / count]
+    if len(inner):
+        halved = inner[0] / 3.0 ** np.arange(1, 12)
+        inner = np.concatenate([inner, halved[halved >= 4 / count], 1 - halved[halved >= 4 / count]])
+    nearest = np.rint(np.interp(inner, levels, np.arange(len(levels)))).astype(int)
+    return np.union1d(nearest, [0, len(levels) - 1])
+
+
+def _tail(width: float, rise: float, mass: float, reach: float) -> tuple[Array, Array]:
+    """Distances past the last value, and the mass of each piece, given the last piece inside the data."""
+    if reach <= 0:
+        return np.zeros(0), np.zeros(0)
+    scale = _TAIL_POWER * width / np.log1p(rise / mass)  # continues the rate at which the last piece decays
+    span = np.log1p(reach / scale)
+    growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / 0.4), 1, 24)) + 1))
+    return scale * (growth[1:] - 1), -mass * np.diff(growth**-_TAIL_POWER)

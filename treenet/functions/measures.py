@@ -1,0 +1,251 @@
+"""Probability measures on one variable. A basis is orthonormal, projects and samples under its measure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, roots_hermitenorm, roots_legendre
+
+from treenet.inputs import Array, as_floats, frozen
+
+Domain = tuple[float, float]
+
+
+def as_domain(domain: Any, name: str = "domain") -> Domain:
+    """A finite interval ``(low, high)``."""
+    ends = as_floats(domain, name)
+    if ends.shape != (2,) or not (ends[0] < ends[1] and np.isfinite(float(ends[1]) - float(ends[0]))):
+        raise ValueError(f"{name} must be a pair (low, high) of finite numbers with low < high, not {domain!r}")
+    return float(ends[0]), float(ends[1])
+
+
+@lru_cache(maxsize=256)
+def gauss(n: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = roots_legendre(n)
+    return frozen((nodes + 1) / 2), frozen(weights / 2)
+
+
+def panel_rule(breaks: Array, n: int) -> tuple[Array, Array]:
+    """``n`` Gauss points between each two breaks, with weights for ``dx``."""
+    nodes, weights = gauss(n)
+    widths = np.diff(breaks)[:, None]
+    return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+class Measure:
+    """A probability measure with a density that is smooth between its ``breaks``."""
+
+    domain: Domain
+    periodic = False
+    discrete = False
+
+    @property
+    def breaks(self) -> Array:
+        return np.array(self.domain)
+
+    def contains(self, x: Array) -> Array:
+        low, high = self.domain
+        if self.periodic or np.isinf(low):
+            return np.isfinite(x)
+        slack = 4 * np.spacing(max(abs(low), abs(high)))
+        return (x >= np.float64(low - slack)) & (x <= np.float64(high + slack))
+
+    def weight(self, x: Array) -> Array:
+        """The density; zero outside the domain."""
+        raise NotImplementedError
+
+    def log_weight(self, x: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.weight(x))
+
+    def score(self, x: Array) -> Array:
+        """The derivative of `log_weight`."""
+        return np.zeros(np.shape(x))
+
+    def cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def quadrature(self, n: int) -> tuple[Array, Array]:
+        nodes, weights = gauss(n)
+        return self.quantile(nodes), weights.copy()
+
+
+@dataclass(frozen=True)
+class Uniform(Measure):
+    domain: Domain
+    periodic: bool = False
+
+    def weight(self, x: Array) -> Array:
+        return self.contains(x) / (self.domain[1] - self.domain[0])
+
+    def cdf(self, x: Array) -> Array:
+        u = (x - self.domain[0]) / (self.domain[1] - self.domain[0])
+        return u % 1 if self.periodic else np.clip(u, 0, 1)
+
+    def quantile(self, u: Array) -> Array:
+        return np.minimum(self.domain[0] + (self.domain[1] - self.domain[0]) * u, self.domain[1])
+
+    def quadrature(self, n: int) -> tuple[Array, Array]:
+        if self.periodic:
+            return self.quantile((np.arange(n) + 0.5) / n), np.full(n, 1 / n)
+        return super().quadrature(n)
+
+
+@dataclass(frozen=True)
+class Gaussian(Measure):
+    mean: float
+    std: float
+    domain = (-np.inf, np.inf)
+
+    @property
+    def breaks(self) -> Array:
+        return self.mean + self.std * np.array([-36.0, -20, -12, -8, -4, -2, 0, 2, 4, 8, 12, 20, 36])
+
+    def weight(self, x: Array) -> Array:
+        return np.exp(self.log_weight(x))
+
+    def log_weight(self, x: Array) -> Array:
+        return -0.5 * ((x - self.mean) / self.std) ** 2 - np.log(self.std * np.sqrt(2 * np.pi))
+
+    def score(self, x: Array) -> Array:
+        return (self.mean - x) / self.std**2
+
+    def cdf(self, x: Array) -> Array:
+        return ndtr((x - self.mean) / self.std)
+
+    def quantile(self, u: Array) -> Array:
+        return self.mean + self.std * ndtri(np.clip(u, 2.0**-53, 1 - 2.0**-53))
+
+    def quadrature(self, n: int) -> tuple[Array, Array]:
+        nodes, weights = roots_hermitenorm(n)
+        return self.mean + self.std * nodes, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Counting(Measure):
+    """Equal mass on 0, ..., n - 1. `weight` is a probability, not a density."""
+
+    n: int
+    discrete = True
+
+    @property
+    def domain(self) -> Domain:  # type: ignore[override]
+        return 0.0, self.n - 1.0
+
+    def contains(self, x: Array) -> Array:
+        return (x >= 0) & (x < self.n) & (x == np.floor(x))
+
+    def weight(self, x: Array) -> Array:
+        return self.contains(x) / self.n
+
+    def cdf(self, x: Array) -> Array:
+        return (x + 0.5) / self.n
+
+    def quantile(self, u: Array) -> Array:
+        return np.minimum(np.floor(u * self.n), self.n - 1)
+
+    def quadrature(self, n: int) -> tuple[Array, Array]:
+        return np.arange(float(self.n)), np.full(self.n, 1 / self.n)
+
+
+@dataclass(frozen=True)
+class SplineMeasure(Measure):
+    """The distribution function through ``(points, levels)``, as a monotone rational-quadratic spline.
+
+    Its density is continuous and positive, and its inverse has a closed form.
+    """
+
+    points: tuple[float, ...]
+    levels: tuple[float, ...]
+
+    @property
+    def domain(self) -> Domain:  # type: ignore[override]
+        return self.points[0], self.points[-1]
+
+    @property
+    def breaks(self) -> Array:
+        return np.array(self.points)
+
+    @cached_property
+    def _pieces(self) -> Array:
+        """Per piece: left point, width, left level, rise, and the two end slopes over the mean slope."""
+        x, u = np.array(self.points), np.array(self.levels)
+        width, rise = np.diff(x), np.diff(u)
+        slope = rise / width
+        share = width[1:] / (width[1:] + width[:-1])
+        at_points = np.concatenate([slope[:1], slope[:-1] ** share * slope[1:] ** (1 - share), slope[-1:]])
+        # A narrow piece with an atom in it must not make a spike of its wide neighbours.
+        at_points[1:-1] = np.minimum(at_points[1:-1], 16 * np.minimum(slope[:-1], slope[1:]))
+        return np.array([x[:-1], width, u[:-1], rise, at_points[:-1] / slope, at_points[1:] / slope])
+
+    def _locate(self, x: Array) -> tuple[Array, ...]:
+        left, width, level, rise, a, b = self._pieces[:, self._pieces[0, 1:].searchsorted(x, "right")]
+        t = np.clip((x - left) / width, 0, 1)
+        return t, 1 + (a + b - 2) * t * (1 - t), width, level, rise, a, b
+
+    def cdf(self, x: Array) -> Array:
+        t, below, _, level, rise, a, _ = self._locate(x)
+        return np.minimum(level + rise * t * (t + a * (1 - t)) / below, 1)
+
+    def weight(self, x: Array) -> Array:
+        t, below, width, _, rise, a, b = self._locate(x)
+        return self.contains(x) * rise / width * (b * t**2 + 2 * t * (1 - t) + a * (1 - t) ** 2) / below**2
+
+    def score(self, x: Array) -> Array:
+        t, below, width, _, _, a, b = self._locate(x)
+        above = b * t**2 + 2 * t * (1 - t) + a * (1 - t) ** 2
+        return 2 * ((b * t + 1 - 2 * t - a * (1 - t)) / above - (a + b - 2) * (1 - 2 * t) / below) / width
+
+    def quantile(self, u: Array) -> Array:
+        left, width, level, rise, a, b = self._pieces[:, self._pieces[2, 1:].searchsorted(u, "right")]
+        s = np.clip((u - level) / rise, 0, 1)
+        tilt = a * (1 - s) - b * s
+        t = 2 * s / (2 * s + tilt + np.sqrt(tilt**2 + 4 * s * (1 - s)))
+        return np.minimum(left + width * t, self.points[-1])
+
+
+_PANELS = 192
+_MOST_PANELS = 20_000
+_TOLERANCE = 1e-13
+
+
+@lru_cache(maxsize=1)
+def _lobatto(n: int = 9) -> tuple[Array, Array]:
+    """A rule on [0, 1] that all but touches the ends, so that no jump can hide next to a panel's edge."""
+    last = np.polynomial.Legendre.basis(n - 1)
+    nodes = np.concatenate([[-1], last.deriv().roots(), [1]])
+    return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (n * (n - 1) * last(nodes) ** 2)
+
+
+def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
+    """The integrals of ``integrand``, which maps ``(n,)`` to ``(k, n)``, halving panels until they agree."""
+    nodes, weights = _lobatto()
+    inside = np.nextafter(breaks[0], np.inf), np.nextafter(breaks[-1], -np.inf)
+
+    def over(left: Array, width: Array) -> Array:
+        values = integrand(np.clip(left[:, None] + width[:, None] * nodes, *inside).ravel())
+        return values.reshape(len(values), len(left), -1) @ weights * width
+
+    parts = -(-_PANELS // (len(breaks) - 1))
+    width = np.repeat(np.diff(breaks) / parts, parts)
+    left = np.repeat(breaks[:-1], parts) + width * np.tile(np.arange(parts), len(breaks) - 1)
+    coarse = over(left, width)
+    total, scale = np.zeros(len(coarse), coarse.dtype), 0.0
+    for _ in range(48):
+        left, width = np.concatenate([left, left + width / 2]), np.tile(width / 2, 2)
+        fine = over(left, width)
+        scale = max(scale, np.abs(fine).sum(axis=1).max())
+        rough = np.tile(np.abs(np.add(*np.split(fine, 2, axis=1)) - coarse).max(axis=0) > _TOLERANCE * scale, 2)
+        total += fine[:, ~rough].sum(axis=1)
+        left, width, coarse = left[rough], width[rough], fine[:, rough]
+        if not 0 < len(left) <= _MOST_PANELS:
+            break
+    return total + coarse.sum(axis=1)
