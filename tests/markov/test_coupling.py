@@ -77,7 +77,7 @@ def test_integrals_and_their_derivatives_match_dense_arrays(seed):
     factors = [
         sum_factor(tree, ones, [vectors[0], None, vectors[-1]][:d]),
         product_factor(tree, vectors),
-        tensor_factor(regroup(general, tree)),
+        tensor_factor(regroup(general, tree), [4] * d),
     ]
 
     def outer(parts):

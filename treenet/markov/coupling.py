@@ -38,7 +38,7 @@ def product_factor(tree: Tree, vectors: Sequence[Array]) -> Factor:
 def sum_factor(tree: Tree, ones: Sequence[Array], vectors: Sequence[Array | None]) -> Factor:
     """The constant 1 and, if there are ``vectors``, a sum of functions of one variable: two messages on an edge."""
     legs = [one[:, None] if v is None else np.column_stack([one, v]) for one, v in zip(ones, vectors, strict=True)]
-    widths = [1] * len(legs) + [leg.shape[1] for leg in legs]
+    widths = [1] * (len(tree.variables) - len(legs)) + [leg.shape[1] for leg in legs]
     cores: list[Array] = []
     for node in tree.nodes:
         shape = [widths[column] for column in node.columns] + [cores[child.index].shape[-1] for child in node.children]
@@ -50,9 +50,9 @@ def sum_factor(tree: Tree, ones: Sequence[Array], vectors: Sequence[Array | None
     return Factor(legs, cores)
 
 
-def tensor_factor(tensor: TreeTensor) -> Factor:
-    """A tensor of moments on the joint's tree, whose x legs have length 1."""
-    legs = [np.eye(size) for size in tensor.sizes[len(tensor.sizes) // 2 :]]
+def tensor_factor(tensor: TreeTensor, y_sizes: Sequence[int]) -> Factor:
+    """A tensor of moments on the joint's tree. Its legs have length 1 where it is constant, as it is in every x."""
+    legs = [np.eye(size, used) for size, used in zip(y_sizes, tensor.sizes[len(y_sizes) :], strict=True)]
     return Factor(legs, _with_root_axis(tensor), tensor.log_scale)
 
 

@@ -1,0 +1,168 @@
+"""Initial distributions as densities, and mixtures of densities."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cache, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from treenet.errors import DomainError
+from treenet.functions import Density, Fourier, FunctionSum, Legendre, Separable, TreeFunction
+from treenet.inputs import Array, as_floats
+from treenet.markov.overlaps import is_flat, overlap
+from treenet.network import Tree, TreeTensor
+
+DEGREE = 64  # of the expansion of a factor on its own support, and the most that a mixture gets
+
+_GRID = 2**14 + 1
+_INVISIBLE = 1e-13  # relative to the peak
+_REACH = 32  # how many box widths outside the box are searched for mass
+
+
+class Start(NamedTuple):
+    """A density, and the share of the mass that was lost in making it by cutting it off at the box."""
+
+    density: Density
+    cut_off: float
+
+
+class _Marginal(NamedTuple):
+    basis: Any
+    moments: Array
+    mass: float
+    mass_outside: float
+
+
+def as_start(q: Any, sites: Tree, x_bases: Sequence[Any]) -> Start | None:
+    """``q`` as a density, or None if it is samples."""
+    if isinstance(q, TreeFunction) and all(map(is_flat, q.bases)):
+        q = Density(q.tensor, q.bases)
+    if isinstance(q, Density):
+        if set(q.tree.variables) != set(sites.variables):
+            raise ValueError(
+                f"q has {len(q.bases)} variables {list(q.tree.variables)[:8]}, but the operator has "
+                f"{len(x_bases)}: {list(sites.variables)[:8]}; give a density of exactly those"
+            )
+        return Start(q, 0.0)
+    terms = q.terms if isinstance(q, FunctionSum) else ((1.0, q),)
+    if all(isinstance(term, Separable) and np.isreal(c) and c >= 0 for c, term in terms) and any(c for c, _ in terms):
+        return _from_products([(c, term) for c, term in terms if c], sites, x_bases)
+    if callable(q):
+        raise TypeError(f"q must be a Density, a Separable, a positive sum of Separables or samples (n, d), not {q!r}")
+    return None
+
+
+def _from_products(terms: Sequence[tuple[Any, Separable]], sites: Tree, x_bases: Sequence[Any]) -> Start:
+    densities, inside, total = [], [], []
+    for coefficient, term in terms:
+        marginals = _marginals(term, sites, x_bases)
+        tensor = TreeTensor.product(sites, [marginal.moments for marginal in marginals])
+        densities.append(Density(tensor, [marginal.basis for marginal in marginals], floor=1e-9))
+        inside.append(math.log(coefficient) + sum(math.log(m.mass) for m in marginals))
+        total.append(math.log(coefficient) + sum(math.log(m.mass + m.mass_outside) for m in marginals))
+    log_inside = np.logaddexp.reduce(inside)
+    mixed = mixture(densities, np.exp(np.subtract(inside, log_inside)).tolist())
+    return Start(mixed, float(-np.expm1(log_inside - np.logaddexp.reduce(total))))
+
+
+def _marginals(q: Separable, sites: Tree, x_bases: Sequence[Any]) -> list[_Marginal]:
+    functions = q.h if isinstance(q.h, dict) else dict.fromkeys(sites.variables, q.h)
+    for variable in functions:
+        sites.column(variable)
+    known: dict[tuple[int, Any], _Marginal] = {}
+    marginals = []
+    for variable, basis in zip(sites.variables, x_bases, strict=True):
+        h = functions.get(variable, np.ones_like)
+        if (id(h), basis) not in known:
+            known[id(h), basis] = _marginal(h, basis, variable)
+        marginals.append(known[id(h), basis])
+    return marginals
+
+
+def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
+    """``h`` on the part of the box where it is visible, so that a narrow bump or a step is resolved too."""
+    grid = box.quadrature()[0] if box.measure.discrete else np.linspace(*box.breaks[[0, -1]], _GRID)
+    grid = np.clip(grid, np.nextafter(grid[0], np.inf), np.nextafter(grid[-1], -np.inf)) if len(grid) == _GRID else grid
+    values = _heights(h, grid, variable)
+    if not values.any():
+        raise DomainError(
+            f"q has no visible mass in the domain {box.domain} of variable {variable!r}; move or widen it"
+        )
+    if box.measure.discrete:
+        return _Marginal(box, box.project(h) / values.mean(), float(values.sum()), 0.0)
+    level = _INVISIBLE * values.max()
+    first, last = np.flatnonzero(values > level)[[0, -1]]
+    lo = box.breaks[0] if first == 0 else _edge(h, grid[first - 1], grid[first], level)
+    hi = box.breaks[-1] if last == _GRID - 1 else _edge(h, grid[last + 1], grid[last], level)
+    wraps = box.periodic and (first, last) == (0, _GRID - 1)
+    basis = Fourier(DEGREE // 2, (lo, hi)) if wraps else Legendre(DEGREE, (lo, hi))
+    moments = basis.project(h)
+    outside = 0.0 if box.periodic else _mass_outside(h, *box.breaks[[0, -1]], values)
+    kept = np.flatnonzero(np.abs(moments) > 1e-12 * moments[0])[-1]
+    if not wraps:
+        basis, moments = Legendre(kept, (lo, hi)), moments[: kept + 1]
+    return _Marginal(basis, moments / moments[0], moments[0] * (hi - lo), outside)
+
+
+def _heights(h: Any, x: Array, variable: Hashable) -> Array:
+    values = as_floats(h(x.copy()), "the value of q")
+    if values.shape != x.shape:
+        raise ValueError(
+            f"q returned shape {values.shape} for points of shape {x.shape}; give one value for each point"
+        )
+    fine = np.isfinite(values) & (values >= -1e-12 * np.abs(values).max())
+    if not fine.all():
+        at = np.argmin(np.isfinite(values)) if not np.isfinite(values).all() else np.argmin(fine)
+        raise ValueError(f"q is {values[at]} at {x[at]} in variable {variable!r}; it must be finite and not negative")
+    return values
+
+
+def _edge(h: Any, outer: float, inner: float, level: float) -> float:
+    """Where ``h`` rises past ``level``, on the way from ``outer`` to ``inner``."""
+    for _ in range(3):
+        grid = np.linspace(outer, inner, 1025)
+        first = max(int(np.argmax(np.asarray(h(grid.copy())) > level)), 1)
+        outer, inner = grid[first - 1], grid[first]
+    return inner
+
+
+def _mass_outside(h: Any, lo: float, hi: float, within: Array) -> float:
+    """The mass of ``h`` near the box. A constant, or a formula that fails there, is meant for the box alone."""
+    width = hi - lo
+    pieces = [(lo - _REACH * width, lo - width), (lo - width, lo), (hi, hi + width), (hi + width, hi + _REACH * width)]
+    try:
+        with np.errstate(all="ignore"):
+            means = [Legendre(0, piece).project(lambda x: np.maximum(h(x), 0))[0] for piece in pieces]
+    except ValueError:
+        return 0.0
+    if np.ptp(within) == 0 and np.allclose(means, within[0], rtol=1e-9, atol=0):
+        return 0.0
+    return float(np.dot(means, np.diff(pieces).ravel()))
+
+
+def _common_basis(bases: tuple[Any, ...]) -> Any:
+    if len(set(bases)) == 1:
+        return bases[0]
+    special = [b for b in bases if b.periodic or b.measure.discrete or not np.isfinite(b.domain).all()]
+    if special:
+        return max(special, key=lambda basis: basis.size)
+    lo, hi = min(basis.domain[0] for basis in bases), max(basis.domain[1] for basis in bases)
+    if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
+        return max(bases, key=lambda basis: basis.size)
+    return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
+
+
+def mixture(densities: Sequence[Density], weights: Sequence[float], report: Any = None) -> Density:
+    """A mixture of densities on one tree, in bases that cover them all. Its means and covariances are exact."""
+    if len(densities) == 1:
+        return densities[0]
+    bases = [*map(cache(_common_basis), zip(*(density.bases for density in densities), strict=True))]
+    parts = []
+    for density, weight in zip(densities, weights, strict=True):
+        changes = zip(density.tree.variables, density.bases, bases, strict=True)
+        parts.append(density.tensor.apply({v: overlap(old, new, "zero").T for v, old, new in changes}) * weight)
+    return Density(reduce(add, parts), bases, report=report, floor=max(density.floor for density in densities))
