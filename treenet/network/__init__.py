@@ -1,5 +1,6 @@
 """Trees, tensors on them, and their algebra."""
 
+from treenet.network.contraction import ContractionPlan
 from treenet.network.limits import check_size
 from treenet.network.linalg import svd
 from treenet.network.nodes import Edge, Node
@@ -9,6 +10,7 @@ from treenet.network.traversal import contract_core, environments, sweep
 from treenet.network.tree import Tree
 
 __all__ = [
+    "ContractionPlan",
     "Edge",
     "Node",
     "Tree",

@@ -169,6 +169,7 @@ def from_graph(graph: Any, variables: Any, root: Any) -> tuple[Outline, tuple[Ha
 def binarized(tree: Tree) -> Outline:
     """Replace each node that has more than two variables and children in all by a balanced binary tree."""
     outline = Outline([], [])
+    held: Sequence[Hashable]
     stack: list[tuple[Sequence[Any], int]] = [([tree.root], -1)]
     while stack:
         items, parent = stack.pop()  # Nodes, and variables wrapped in tuples

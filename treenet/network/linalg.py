@@ -43,3 +43,26 @@ def fold(matrix: Array, shape: tuple[int, ...], axis: int) -> Array:
     """Undo `unfold` of a core of this shape. The number of columns may have changed."""
     blocks = matrix.reshape(math.prod(shape[:axis]), -1, matrix.shape[1]).transpose(0, 2, 1)
     return blocks.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+
+
+def triangle(matrix: Array) -> Array:
+    """The ``R`` of a thin QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def quick_triangle(matrix: Array) -> Array:
+    """`triangle`, by Cholesky where that is safe. ``|R v|`` then equals ``|matrix v|`` to 1e-9, relatively, for all v.
+
+    That holds if the Gram matrix, scaled to a unit diagonal, has a condition number under 1e6.
+    """
+    if matrix.dtype.char not in "dD" or len(matrix) < 2 * matrix.shape[1]:
+        return triangle(matrix)
+    from scipy.linalg import lapack
+
+    cholesky, condition = (lapack.dpotrf, lapack.dpocon) if matrix.dtype.char == "d" else (lapack.zpotrf, lapack.zpocon)
+    gram = matrix.conj().T @ matrix
+    lengths = np.sqrt(gram.diagonal().real)
+    factor, failed = cholesky(gram)
+    if failed or lengths.min() < 1e-100 or condition(factor / lengths, 1.0)[0] < 1e-6:
+        return triangle(matrix)
+    return factor

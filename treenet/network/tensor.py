@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from treenet.inputs import Array, Seed, as_count, as_seed, per_variable
-from treenet.network import pruning
+from treenet.network import algebra, contraction, dense, orthogonal, pruning, rounding
+from treenet.network.contraction import ContractionPlan
 from treenet.network.cores import as_cores, as_dtype, as_numbers, as_sizes, core_shapes
 from treenet.network.nodes import Edge, Node, abridged
 from treenet.network.pruning import Parts
-from treenet.network.scaling import rescaled
+from treenet.network.scaling import LOG2, normalized, rescaled
 from treenet.network.tree import Immutable, Tree, require_tree
 from treenet.registry import register
 
@@ -88,6 +89,18 @@ class TreeTensor(Immutable):
         ones = [np.ones((1,) * (len(node.columns) + node.degree), dtype=legs[0].dtype) for node in tree.nodes]
         return cls._of(pruning.apply(cls._of(Parts(tree, ones, 0.0)), {j: leg[:, None] for j, leg in enumerate(legs)}))
 
+    @classmethod
+    def from_dense(cls, array: Any, tree: Tree, rtol: float | None = None, max_rank: int | None = None) -> TreeTensor:
+        """Compress an array whose axis ``j`` is ``tree.variables[j]``. The options are those of `round`."""
+        require_tree(tree)
+        return cls._of(dense.from_dense(array, tree, rtol, max_rank))
+
+    @cached_property
+    def _tame(self) -> TreeTensor:
+        """The same tensor with cores of moderate size, whose products and squares stay in range."""
+        cores, exponents = zip(*map(normalized, self.cores), strict=True)
+        return self._of(Parts(self.tree, cores, self.log_scale + sum(exponents) * LOG2))
+
     @cached_property
     def sizes(self) -> tuple[int, ...]:
         """The length of each variable's axis, in the order of ``tree.variables``."""
@@ -136,7 +149,109 @@ class TreeTensor(Immutable):
         state = {**self.tree.to_state(), "variables": tuple(names.get(v, v) for v in self.tree.variables)}
         return self._of(Parts(Tree.from_state(state), self.cores, self.log_scale))
 
-    #MORE
+    def astype(self, dtype: Any) -> TreeTensor:
+        """The same tensor in float32, float64, complex64 or complex128."""
+        if self.dtype.kind == "c" and as_dtype(dtype).kind != "c":
+            raise TypeError(f"cannot convert a {self.dtype} tensor to {np.dtype(dtype)}; choose a complex dtype")
+        tame = self._tame
+        return self._of(Parts(self.tree, [core.astype(as_dtype(dtype)) for core in tame.cores], tame.log_scale))
+
+    def conj(self) -> TreeTensor:
+        """The complex conjugate."""
+        return self._of(Parts(self.tree, [core.conj() for core in self.cores], self.log_scale))
+
+    def to_dense(self) -> Array:
+        """The full array, with axis ``j`` for ``tree.variables[j]``. One past the size limit raises `SizeError`."""
+        return dense.to_dense(self)
+
+    def entries(self, indices: Any) -> Any:
+        """The ``n`` entries at ``(n, d)`` indices, or the one at ``(d,)``."""
+        return dense.entries(self, indices)
+
+    def inner(self, other: TreeTensor) -> Any:
+        """``sum(conj(self) * other)``, like `numpy.vdot`."""
+        algebra.require_alike(self, _as_tensor(other))
+        return self._of(algebra.inner(self, other))
+
+    def norm(self) -> float:
+        """The Frobenius norm. If that is out of the range of a float, use `log_norm`."""
+        return float(rescaled(*orthogonal.norm(self)))
+
+    def log_norm(self) -> float:
+        """The natural logarithm of the Frobenius norm."""
+        value, log_scale = orthogonal.norm(self)
+        return math.log(value) + log_scale if value else -math.inf
+
+    def plan(self, other: TreeTensor, *, optimize: Any = "auto") -> ContractionPlan:
+        """What `contract` would do and cost, found from the shapes alone.
+
+        ``optimize`` orders the work at each node. It is an opt_einsum path optimizer, or the name of one.
+        """
+        return contraction.plan(self, _as_tensor(other), optimize)
+
+    def contract(self, other: TreeTensor, *, optimize: Any = "auto") -> Any:
+        """Sum the product over the variables that both have. Nothing is conjugated.
+
+        The result is a tensor over the other variables, or a number if there are none. It is exact for any two trees.
+        If they split the shared variables alike, its ranks are products of two ranks; otherwise they can be far
+        larger, as `plan` shows in advance.
+        """
+        return self.plan(other, optimize=optimize)(self, other)
+
+    def orthogonalize(self, node: Node | None = None) -> TreeTensor:
+        """The same tensor, with every core but that of ``node`` (the root by default) an isometry towards it."""
+        node = self.tree.root if node is None else node
+        return self._of(orthogonal.orthogonalize(self, _member(node, self.tree.nodes, "node")))
+
+    def singular_values(self, edge: Edge, *, relative: bool = False) -> Array:
+        """The singular values of the unfolding ``edge.split``, descending; over the norm if ``relative``."""
+        return orthogonal.singular_values(self, [_member(edge, self.tree.edges, "edge")], relative)[0]
+
+    def spectra(self, *, relative: bool = False) -> dict[Edge, Array]:
+        """`singular_values` for every edge, in one pass."""
+        edges = list(self.tree.edges)
+        return dict(zip(edges, orthogonal.singular_values(self, edges, relative), strict=True))
+
+    def round(self, rtol: float | None = None, max_rank: int | None = None) -> TreeTensor:
+        """A tensor ``b`` of lower ranks with ``norm(self - b) <= rtol * norm(self)``, orthogonal towards the root.
+
+        With no ``rtol``, only rounding noise is dropped. ``max_rank`` overrides ``rtol``, with an `AccuracyWarning`
+        if the bound is lost; the error is then within ``sqrt(len(tree.edges))`` of the best for that rank.
+        """
+        return self._of(rounding.round_tensor(self, rtol, max_rank))
+
+    def __add__(self, other: TreeTensor | complex) -> TreeTensor:
+        if isinstance(other, numbers.Complex):
+            other = self._of(algebra.constant(self.tree, self.sizes, 1, self.dtype)) * other
+        if not isinstance(other, TreeTensor):
+            return NotImplemented
+        algebra.require_alike(self, other)
+        return self._of(algebra.add(self, other))
+
+    def __mul__(self, other: TreeTensor | complex) -> TreeTensor:
+        if isinstance(other, TreeTensor):
+            algebra.require_alike(self, other)
+            return self._of(algebra.multiply(self, other))
+        if not isinstance(other, numbers.Complex):
+            return NotImplemented
+        return self._of(algebra.multiple(self, float(other) if isinstance(other, numbers.Real) else complex(other)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> TreeTensor:
+        return self._of(Parts(self.tree, [*self.cores[:-1], -self.cores[-1]], self.log_scale))
+
+    def __sub__(self, other: TreeTensor | complex) -> TreeTensor:
+        return self + -other if isinstance(other, TreeTensor | numbers.Complex) else NotImplemented
+
+    def __rsub__(self, other: complex) -> TreeTensor:
+        return (-self).__add__(other)
+
+    def __truediv__(self, other: complex) -> TreeTensor:
+        if not isinstance(other, numbers.Complex):
+            return NotImplemented
+        return self * (1 / (float(other) if isinstance(other, numbers.Real) else complex(other)))
+
     def to_state(self) -> dict[str, Any]:
         return {
             "tree": self.tree,
@@ -168,3 +283,17 @@ class TreeTensor(Immutable):
             f"largest rank {max(self.ranks.values(), default=1)}, "
             f"{sum(core.size for core in self.cores):,} {self.dtype} parameters{scale})"
         )
+
+
+def _as_tensor(other: Any) -> TreeTensor:
+    if not isinstance(other, TreeTensor):
+        raise TypeError(f"other must be a TreeTensor, not {type(other).__name__}; see TreeTensor.from_dense")
+    return other
+
+
+def _member(item: Any, members: Sequence[Any], name: str) -> Any:
+    if not isinstance(item, Node if name == "node" else Edge):
+        raise TypeError(f"{name} must be one of tree.{name}s, not {item!r}")
+    if item.index >= len(members) or members[item.index] != item:
+        raise ValueError(f"{name} {item!r} belongs to a different tree; take it from this tensor's tree.{name}s")
+    return members[item.index]
