@@ -99,7 +99,7 @@ class Density:
     def logpdf(self, x: Any) -> Any:
         """The log density at points ``(n, d)`` or at one point: finite inside the domain, ``-inf`` outside it."""
         program = self._program()
-        return over_points(lambda c: sampling.log_density(program, c), x, self.tree.variables, program.block)
+        return over_points(lambda c: sampling.log_density(program, c), x, self.tree.variables, program.lanes)
 
     def pdf(self, x: Any) -> Any:
         """The density of `sample`'s distribution; for discrete variables, a probability."""

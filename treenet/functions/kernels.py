@@ -11,12 +11,15 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
 from treenet.functions.grids import SECOND_DRAW
 from treenet.functions.program import LEAF, MATRIX, RIGHT, VECTOR, Program
 from treenet.inputs import Array
 
 LANES = 64
+_TERMS = 4  # products that are summed in registers
+_RUN = 8  # knots whose masses are summed in registers
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 
 
@@ -28,16 +31,36 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_compiled
+def _larger(a: Any, b: Any) -> Any:
+    return a if a > b else b  # one instruction, unlike max
+
+
+@_compiled
+def _aligned(rows: int, like: Array) -> Array:
+    """Rows that start on cache lines, so that no SIMD load straddles two."""
+    flat = np.empty((rows + 1) * LANES, like.dtype)
+    skip = -np.int64(flat.ctypes.data) % 64 // like.itemsize
+    return flat[skip : skip + rows * LANES].reshape(rows, LANES)
+
+
+@_compiled
 def _times(matrix: Array, vector: Array, out: Array, row_stride: int, column_stride: int) -> None:
     """A matrix-vector product in each lane."""
+    whole = len(vector) - len(vector) % _TERMS
     for a in range(len(out)):
-        target = out[a]
         for lane in range(LANES):
-            target[lane] = 0
-        for b in range(len(vector)):
-            entry, factor = matrix[a * row_stride + b * column_stride], vector[b]
+            out[a, lane] = 0
+        for b in range(0, whole, _TERMS):
             for lane in range(LANES):
-                target[lane] += entry[lane] * factor[lane]
+                total = out[a, lane]
+                for i in range(_TERMS):
+                    total += (
+                        matrix[uint64(a * row_stride + (b + i) * column_stride), lane] * vector[uint64(b + i), lane]
+                    )
+                out[a, lane] = total
+        for b in range(whole, len(vector)):
+            for lane in range(LANES):
+                out[a, lane] += matrix[uint64(a * row_stride + b * column_stride), lane] * vector[uint64(b), lane]
 
 
 @_compiled
@@ -47,7 +70,7 @@ def _rescale(rows: Array, scale: Array) -> None:
         scale[lane] = tiny
     for a in range(len(rows)):
         for lane in range(LANES):
-            scale[lane] = max(scale[lane], abs(rows[a, lane]))
+            scale[lane] = _larger(scale[lane], abs(rows[a, lane]))
     for lane in range(LANES):
         scale[lane] = one / scale[lane]
     for a in range(len(rows)):
@@ -56,53 +79,77 @@ def _rescale(rows: Array, scale: Array) -> None:
 
 
 @_compiled
-def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, sums: Array, hats: Array) -> None:
-    """Accumulate the masses of the hats, and count in each lane those that end below the drawn share of the total."""
-    knots = len(masses)
+def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, ends: Array, hats: Array) -> None:
+    """The hat in which the cumulative mass reaches ``uniform`` of the total: first its run of knots, then itself."""
+    runs = len(masses) // _RUN
+    total, target = ends[-1], ends[-2]
     for lane in range(LANES):
-        sums[0, lane] = 0
-    for i in range(knots):
-        mass, row, before, after = masses[i], heights[i], sums[i], sums[i + 1]
+        total[lane] = 0
+    for run in range(runs):
         for lane in range(LANES):
-            after[lane] = before[lane] + mass * max(row[lane], floors[lane])
-    target = sums[0]
+            value = ends[run, lane] = total[lane]
+            for i in range(_RUN):
+                value += masses[run * _RUN + i] * _larger(heights[run * _RUN + i, lane], floors[lane])
+            total[lane] = value
     for lane in range(LANES):
-        target[lane] = uniform[lane] * sums[knots, lane]
+        target[lane] = uniform[lane] * total[lane]
         hats[lane] = 0
-    for i in range(1, knots):
-        row = sums[i]
+    for run in range(1, runs):
         for lane in range(LANES):
-            hats[lane] += row[lane] < target[lane]
+            hats[lane] += uint32(ends[run, lane] < target[lane])
+    for lane in range(LANES):
+        value, first, passed = ends[hats[lane], lane], hats[lane] * _RUN, 0
+        for i in range(_RUN - 1):
+            value += masses[uint64(first + i)] * _larger(heights[uint64(first + i), lane], floors[lane])
+            passed += value < target[lane]
+        hats[lane] = first + passed
 
 
 @_compiled
-def _place(
-    grid: Array,
-    step: int,
-    table: Array,
-    heights: Array,
-    floors: Array,
-    floor: float,
-    hats: Array,
-    levels: Array,
-    out: Array,
-) -> None:
-    """Draw each level within its hat, and write the leg there. The table's last row is the leg integrated out."""
-    knots = len(table) - 1
+def _place(grid: Array, step: int, hats: Array, levels: Array, shares: Array) -> None:
+    """Draw each level within its hat ``hats[0]``. It lies ``shares`` of the way to the knot ``hats[1]``."""
     for lane in range(LANES):
-        near = hats[lane]
-        second, left = levels[lane] * SECOND_DRAW, grid[near, 1]
+        hats[0, lane] = min(hats[0, lane], len(grid) - 1)
+        shares[lane] = grid[hats[0, lane], 1]
+    for lane in range(LANES):
+        second, left = levels[lane] * SECOND_DRAW, shares[lane]
         second -= np.floor(second)
         leftward = second < left
-        far = near + step * (1 - 2 * leftward)
-        share = 1 - np.sqrt((second if leftward else 1 - second) / (left if leftward else 1 - left))
-        levels[lane] = grid[near, 0] + share * (grid[far, 0] - grid[near, 0])
-        trust_near, trust_far = heights[near, lane] > floors[lane], heights[far, lane] > floors[lane]
-        first, other = table[near if trust_near else knots], table[far if trust_far else knots]
-        a = out.dtype.type((1 - share) * (1.0 if trust_near else floor))
-        b = out.dtype.type(share * (1.0 if trust_far else floor))
+        hats[1, lane] = hats[0, lane] + (-step if leftward else step)
+        shares[lane] = 1 - np.sqrt((second if leftward else 1 - second) / (left if leftward else 1 - left))
+    for lane in range(LANES):
+        near = grid[hats[0, lane], 0]
+        levels[lane] = near + shares[lane] * (grid[hats[1, lane], 0] - near)
+
+
+@_compiled
+def _write_legs(table: Array, heights: Array, floors: Array, low: Any, hats: Array, shares: Array, out: Array) -> None:
+    """Interpolate the leg between two knots. The table's last row is the leg integrated out."""
+    last, one = uint32(len(table) - 1), out.dtype.type(1)
+    for lane in range(LANES):
+        near, far, share = hats[0, lane], hats[1, lane], out.dtype.type(shares[lane])
+        a, b = one - share, share
+        if heights[near, lane] <= floors[lane]:
+            near, a = last, a * low
+        if heights[far, lane] <= floors[lane]:
+            far, b = last, b * low
         for k in range(len(out)):
-            out[k, lane] = a * first[k] + b * other[k]
+            out[k, lane] = a * table[near, k] + b * table[far, k]
+
+
+@_compiled
+def _load(inputs: Array, owners: Array, work: Array) -> None:
+    consecutive = True
+    for lane in range(LANES):
+        consecutive &= owners[lane] == owners[0] + lane
+    first = uint64(owners[0])
+    for row in range(len(inputs)):
+        if consecutive:
+            for lane in range(LANES):
+                work[row, lane] = inputs[row, first + uint64(lane)]
+        else:
+            for lane in range(LANES):
+                work[row, lane] = inputs[row, uint64(owners[lane])]
 
 
 @_compiled
@@ -121,33 +168,33 @@ def _draw(
     levels: Array,
 ) -> Array:
     """``levels`` and ``owners`` are padded to a whole number of lanes."""
-    work = np.empty((height, LANES), inputs.dtype)
-    most = leaves[:, 3].max() + 1
-    heights, sums = np.empty((most, LANES), inputs.dtype), np.empty((most, LANES), inputs.dtype)
-    scratch, hats, signs = np.empty(LANES, inputs.dtype), np.empty(LANES, np.int32), np.empty(len(owners))
+    work = _aligned(height, inputs)
+    most = leaves[:, 3].max() + _RUN
+    heights, ends = _aligned(most, inputs), _aligned(most // _RUN + 2, inputs)
+    scratch, shares, hats = _aligned(1, inputs)[0], np.empty(LANES), np.empty((2, LANES), uint32)
+    signs = np.empty(len(owners))
     tiny, low = np.finfo(inputs.dtype).tiny, inputs.dtype.type(floor)
     for start in range(0, len(owners), LANES):
         repeat = start > 0 and owners[start - LANES] == owners[start + LANES - 1]
         if not repeat:
-            for row in range(len(inputs)):
-                for lane in range(LANES):
-                    work[row, lane] = inputs[row, owners[start + lane]]
+            _load(inputs, owners[start : start + LANES], work)
         for i in range(prelude if repeat else 0, len(steps)):
             kind, first, size, source, length, operand = steps[i]
             vector, out = work[source : source + length], work[first : first + size]
             if kind == LEAF:
                 slot, offset, begin, knots, step = leaves[operand]
-                table = numbers[offset : offset + (knots + 1) * size].reshape(knots + 1, size)
-                np.dot(table, vector, heights[: knots + 1])
-                if heights[knots].min() * low <= tiny:  # a lane with no mass draws from the measure
-                    for lane in range(LANES):
-                        if heights[knots, lane] * low <= tiny:
-                            heights[:knots, lane], heights[knots, lane] = 0, 1
+                padded = knots + -knots % _RUN
+                table = numbers[offset : offset + (padded + 1) * size].reshape(padded + 1, size)
+                np.dot(table, vector, heights[: padded + 1])
                 for lane in range(LANES):
-                    scratch[lane] = low * heights[knots, lane]
+                    scratch[lane] = low * heights[padded, lane]
+                for lane in range(LANES):
+                    if scratch[lane] <= tiny:  # a lane with no mass draws from the measure
+                        heights[:padded, lane], scratch[lane] = 0, 1
                 drawn = levels[slot, start : start + LANES]
-                _find_hats(heights, masses[begin : begin + knots], scratch, drawn, sums, hats)
-                _place(grids[begin:], step, table, heights, scratch, floor, hats, drawn, out)
+                _find_hats(heights, masses[begin : begin + padded], scratch, drawn, ends, hats[0])
+                _place(grids[begin : begin + knots], step, hats, drawn, shares)
+                _write_legs(table, heights, scratch, low, hats, shares, out)
             elif kind in (VECTOR, MATRIX):
                 np.dot(numbers[operand : operand + size * length].reshape(size, length), vector, out)
             else:
@@ -159,15 +206,19 @@ def _draw(
     return signs
 
 
+def _in_runs(array: Array) -> Array:
+    return np.concatenate([array, np.zeros((-len(array) % _RUN, *array.shape[1:]))])
+
+
 def _packed(program: Program, dtype: Any) -> tuple[Any, ...]:
     """The program as a few flat arrays."""
-    arrays = [*program.constants, *(np.vstack([leaf.table, leaf.mean]) for leaf in program.leaves)]
+    arrays = [*program.constants, *(np.vstack([_in_runs(leaf.table), leaf.mean]) for leaf in program.leaves)]
     offsets = np.cumsum([0, *(array.size for array in arrays)])
     steps = np.array(program.steps, dtype=np.int64)
     products = np.isin(steps[:, 0], (VECTOR, MATRIX))
     steps[products, 5] = offsets[steps[products, 5]]
     grids = {id(leaf.grid): leaf.grid for leaf in program.leaves}
-    begins = dict(zip(grids, np.cumsum([0, *(len(grid.levels) for grid in grids.values())]), strict=False))
+    begins = dict(zip(grids, np.cumsum([0, *(len(_in_runs(grid.levels)) for grid in grids.values())]), strict=False))
     leaves = [
         (leaf.slot, offset, begins[id(leaf.grid)], len(leaf.table), leaf.grid.step)
         for leaf, offset in zip(program.leaves, offsets[len(program.constants) : -1], strict=True)
@@ -180,8 +231,8 @@ def _packed(program: Program, dtype: Any) -> tuple[Any, ...]:
         program.floor,
         np.concatenate([array.ravel() for array in arrays]).astype(dtype),
         np.array(leaves, dtype=np.int64),
-        np.concatenate([grid.masses for grid in grids.values()]).astype(dtype),
-        np.concatenate([np.stack([grid.levels, grid.left], axis=1) for grid in grids.values()]),
+        np.concatenate([_in_runs(grid.masses) for grid in grids.values()]).astype(dtype),
+        np.concatenate([_in_runs(np.stack([grid.levels, grid.left], axis=1)) for grid in grids.values()]),
     )
 
 

@@ -66,9 +66,16 @@ class Program:
     cache: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def lanes(self) -> int:
+        """Samples that NumPy takes at once, within about 100 MB."""
+        knots = max(len(leaf.table) for leaf in self.leaves)
+        return int(np.clip(12e6 // (self.height + 4 * len(self.free) + 2 * knots), 16, 1024))
+
+    @property
     def block(self) -> int:
-        """Samples to take at once, within about 100 MB."""
-        return int(np.clip(12e6 // (self.height + 4 * len(self.free)) // 64 * 64, 64, 2048))
+        """Samples that share one stream of random numbers, and one thread."""
+        width = 2 * len(self.free) + sum(len(matrix) for _, matrix in self.given)
+        return int(np.clip(4e6 // width // 64 * 64, 64, 2048))
 
 
 @dataclass(frozen=True)

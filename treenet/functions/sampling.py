@@ -10,13 +10,14 @@ from __future__ import annotations
 import importlib.util
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from treenet.errors import AccuracyWarning
+from treenet.functions.batches import transposed
 from treenet.functions.grids import SECOND_DRAW
 from treenet.functions.program import LEAF, LEFT, MATRIX, RIGHT, Leaf, Program
 from treenet.inputs import Array, Seed, as_seed, child_seed
@@ -48,7 +49,7 @@ def _run(program: Program, inputs: Array, choose: Choose, logs: Array | None = N
             np.matmul(program.constants[operand].astype(dtype, copy=False), vector, out=out)
         if kind != MATRIX:
             out *= 1 / np.abs(out).max(axis=0, initial=tiny)
-    return work[program.mass]
+    return work[program.mass].copy()
 
 
 def _leaf(leaf: Leaf, floor: float, down: Array, drawn: Array, choose: Choose, logs: Array | None) -> None:
@@ -111,7 +112,7 @@ def draw_levels(program: Program, inputs: Array, owners: Array, levels: Array) -
     Sample ``i`` is conditioned on column ``owners[i]`` of ``inputs``.
     """
 
-    def choose(leaf: Leaf, heights: Array) -> tuple[Array, Array, Array]:
+    def choose(levels: Array, leaf: Leaf, heights: Array) -> tuple[Array, Array, Array]:
         grid, uniform = leaf.grid, levels[leaf.slot]
         near = _search(grid.masses, heights, uniform)
         second, left = uniform * SECOND_DRAW, grid.left[near]
@@ -122,7 +123,8 @@ def draw_levels(program: Program, inputs: Array, owners: Array, levels: Array) -
         levels[leaf.slot] = grid.levels[near] + share * (grid.levels[far] - grid.levels[near])
         return near, far, share
 
-    return _run(program, inputs[:, owners], choose)
+    parts = [slice(start, start + program.lanes) for start in range(0, len(owners), program.lanes)]
+    return np.concatenate([_run(program, inputs[:, owners[p]], partial(choose, levels[:, p])) for p in parts])
 
 
 def _inputs(program: Program, columns: Array, dtype: Any) -> Array:
@@ -130,13 +132,17 @@ def _inputs(program: Program, columns: Array, dtype: Any) -> Array:
     m = columns.shape[1]
     inputs = np.empty((1 + sum(len(matrix) for _, matrix in program.given), m), dtype)
     inputs[0], row, together = 1, 1, max(8192 // m, 1)
-    for (basis, _), members in groupby(range(len(columns)), lambda j: (program.given[j][0], j // together)):
+    alike = [(basis, len(matrix), j // together) for j, (basis, matrix) in enumerate(program.given)]
+    for (basis, rank, _), members in groupby(range(len(columns)), alike.__getitem__):
         group = list(members)
-        rows = basis.rows(columns[group].ravel()).reshape(basis.size, len(group), m)
-        for i, j in enumerate(group):
-            leg = program.given[j][1] @ rows[:, i]
-            np.divide(leg, np.abs(leg).max(axis=0, initial=1e-300), out=inputs[row : row + len(leg)])
-            row += len(leg)
+        low, high = basis.domain
+        # Single precision would blur a narrow domain far from zero.
+        narrow = dtype if 1e-20 < max(-low, high) <= min(4 * (high - low), 1e20) and not basis.periodic else np.float64
+        rows = basis.rows(columns[group].astype(narrow).ravel()).reshape(basis.size, len(group), m)
+        legs = np.array([program.given[j][1] for j in group], narrow) @ rows.swapaxes(0, 1)
+        scale = 1 / np.abs(legs).max(axis=1, keepdims=True, initial=np.finfo(narrow).tiny)
+        np.multiply(legs, scale, out=inputs[row : row + len(group) * rank].reshape(legs.shape))
+        row += len(group) * rank
     return inputs
 
 
@@ -178,7 +184,7 @@ def draw(program: Program, values: Array, n: int, seed: Seed) -> Array:
         owners = np.arange(start, min(start + program.block, count)) // n
         levels = np.random.default_rng(child_seed(root, start)).random((width, len(owners)))
         with single_threaded():
-            inputs = _inputs(program, values[owners[0] : owners[-1] + 1].T, dtype)
+            inputs = _inputs(program, transposed(values[owners[0] : owners[-1] + 1]), dtype)
             unknown = ~(method(program, inputs, owners - owners[0], levels) > 0)
         for j, basis in enumerate(program.free):
             levels[j] = basis.measure.quantile(levels[j])
