@@ -1,0 +1,218 @@
+"""Fit candidates for the law of the pairs, and keep the one that forecasts held-out pairs best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from treenet.functions import Density
+from treenet.inputs import Array, child_seed
+from treenet.markov import latent
+from treenet.markov.fit_bases import with_degree
+from treenet.markov.fit_options import FitOptions
+from treenet.markov.groups import Group, with_images
+from treenet.markov.interlacing import interlace
+from treenet.markov.latent_tree import is_binary
+from treenet.markov.scoring import Judge
+from treenet.network import Tree, TreeTensor
+from treenet.sketching import Block, ClusterSketch, Samples, SketchMoments, SketchSettings, sketch_moments
+
+_MANY = 32  # sites
+_IMAGES = 4  # most symmetric images of the data in one sketch
+_LATENT_VALUES = 2**25  # most numbers that the latent kernel trains on, which bounds its memory
+_LATENT_FROM = 5000  # pairs; with fewer, its many parameters only fit the noise
+_TRIAL_STEPS, _STEPS = 100, 1200
+_PROMISING = 0.9  # share of the sketch's gain over a constant that a short trial must reach
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Pairs to fit, with what is known about them. ``bases`` has those of all x's and then those of all y's."""
+
+    samples: Samples
+    bases: tuple[Any, ...]
+    uniform: bool
+    group: Group
+    options: FitOptions
+    seed: np.random.SeedSequence
+
+    @property
+    def d(self) -> int:
+        return len(self.bases) // 2
+
+    @property
+    def sketch(self) -> Any:
+        return default_sketch(self.d) if self.options.sketch is None else self.options.sketch
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to assemble a joint density from moments that have been taken."""
+
+    sites: Tree
+    moments: SketchMoments
+    sketch: Any
+    images: int
+    settings: SketchSettings
+    degrees: tuple[int, int] | None = None  # of x and of y, if lower than those of the moments
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A joint density, the kernel that replaces its conditional if any, and the held-out losses."""
+
+    recipe: Recipe
+    joint: Density
+    kernel: Density | None = None
+    losses: Array = field(default_factory=lambda: np.zeros(0))
+
+
+def default_sketch(d: int) -> ClusterSketch:
+    """With many sites, products that hold an x turn the normaliser negative far from the data, so they are left out."""
+    size = 256 if d <= 2 else 160 if d <= 8 else 96 if d <= _MANY else 48
+    return ClusterSketch(size=size, kinds="x" * d + "y" * d, products=None if d <= _MANY else [("y", "y")])
+
+
+def take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) -> Recipe:
+    """Pass over the pairs, and over up to ``images - 1`` symmetric images of them."""
+    options, d = problem.options, problem.d
+    elements = problem.group.elements(images)
+    samples = problem.samples.map(partial(with_images, elements)) if len(elements) > 1 else problem.samples
+    # Three standard errors do a little better than the paper's two.
+    threshold = (2.0 if options.method == "paper" else 3.0) if options.threshold is None else options.threshold
+    settings = SketchSettings(
+        max_rank=options.max_rank or (32 if d <= 4 else 24 if d <= 16 else 16), threshold=threshold
+    )
+    moments = sketch_moments(
+        samples, interlace(sites), problem.bases, sketch=sketch, settings=settings, progress=options.progress
+    )
+    return Recipe(sites, moments, sketch, len(elements), settings)
+
+
+def assemble(problem: Problem, recipe: Recipe) -> Density:
+    tree, d = recipe.moments.tree, problem.d
+    joint = recipe.moments.density(recipe.settings, uniform=tree.variables[:d] if problem.uniform else ())
+    images = recipe.images
+    report = replace(
+        joint.report, n_samples=joint.report.n_samples // images, n_outside=joint.report.n_outside // images
+    )
+    tensor, bases = joint.tensor, joint.bases
+    if recipe.degrees is not None:
+        bases = tuple(with_degree(basis, recipe.degrees[j >= d]) for j, basis in enumerate(bases))
+        cores = zip(tree.nodes, tensor.cores, strict=True)
+        cut = [core[: bases[node.columns[0]].size] if node.columns else core for node, core in cores]
+        tensor = TreeTensor(tree, cut, log_scale=tensor.log_scale)
+    return Density(tensor, bases, report=report)
+
+
+def _significant_degrees(problem: Problem, recipe: Recipe) -> tuple[int, int] | None:
+    """The degrees of x and of y past which no moment is clear of the noise, if they are the fit's to choose."""
+    if problem.options.degree is not None or problem.options.basis is not None:
+        return None
+    tensor = recipe.moments.density(replace(recipe.settings, threshold=5.5)).tensor
+    degrees = [4, 4]
+    for node, core in zip(tensor.tree.nodes, tensor.cores, strict=True):
+        for column in node.columns:
+            last = min(int(np.flatnonzero(core.any(axis=1))[-1]) + 2, len(core) - 1)
+            degrees[column >= problem.d] = max(degrees[column >= problem.d], last)
+    return degrees[0], degrees[1]
+
+
+def _variants(problem: Problem, recipe: Recipe) -> Iterator[dict[str, Any]]:
+    """Changes to a recipe that need no new pass over the data."""
+    options, settings = problem.options, recipe.settings
+    if options.threshold is None:
+        yield from ({"threshold": factor * settings.threshold} for factor in (1.5, 2 / 3, 0.0))
+    yield {"noise": 1.5}
+    if options.max_rank is None:
+        yield {"max_rank": settings.max_rank // 2}
+
+
+class Contest:
+    """Candidates for one problem. A later one must beat the holder by a standard error, since the first are safest."""
+
+    def __init__(self, problem: Problem, held_out: Block, sites: Tree) -> None:
+        self.problem = problem
+        self.judge = Judge(held_out, sites, problem.bases, child_seed(problem.seed, 0))
+
+    def enter(self, recipe: Recipe) -> Fit:
+        joint = assemble(self.problem, recipe)
+        return Fit(recipe, joint, None, self.judge.losses(joint))
+
+    def sketch(self, sites: Tree, sketch: Any, images: int = 1) -> Fit:
+        recipe = take_moments(self.problem, sites, sketch, images)
+        return self.enter(replace(recipe, degrees=_significant_degrees(self.problem, recipe)))
+
+    def better(self, holder: Fit, challenger: Fit, margin: float = 1.0) -> Fit:
+        return challenger if self.judge.gain(holder.losses, challenger.losses) > margin else holder
+
+    def tuned(self, fit: Fit) -> Fit:
+        """The best of this sketch's thresholds, ranks and degrees."""
+        for change in _variants(self.problem, fit.recipe):
+            fit = self.better(fit, self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, **change))))
+        if fit.recipe.degrees is not None:
+            x, y = fit.recipe.degrees
+            for degrees in dict.fromkeys([None, (max(x // 2, 2), y)]):
+                fit = self.better(fit, self.enter(replace(fit.recipe, degrees=degrees)))
+        return fit
+
+    def with_kernel(self, fit: Fit) -> Fit | None:
+        """The fit with a latent-state kernel, unless a short trial shows that it has no chance."""
+        problem = self.problem
+        target = np.inf
+        if problem.options.method != "latent":
+            constant = self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, max_rank=1)))
+            blank, held = self.judge.mean(constant.losses), self.judge.mean(fit.losses)
+            target = max(blank - _PROMISING * (blank - held), held)
+        train = partial(_train, replace(problem, samples=None), fit.recipe.sites, self.judge, target)  # type: ignore[arg-type]
+        kernel = problem.samples.inspect(train, min(_LATENT_VALUES // (2 * problem.d), 2**18))
+        return None if kernel is None else replace(fit, kernel=kernel, losses=self.judge.losses(kernel))
+
+
+def _train(problem: Problem, sites: Tree, judge: Judge, target: float, block: Block) -> Density | None:
+    options = problem.options
+    pairs = latent.read_pairs(block, sites, problem.bases)
+    trainer = latent.Trainer(pairs, sites, problem.group, options.max_rank, child_seed(problem.seed, 1))
+    batch = 128 if problem.d > 48 else 256 if problem.d > 16 else 512
+    trainer.train(_TRIAL_STEPS, batch, options.progress)
+    if np.isfinite(target) and judge.mean(judge.losses(trainer.kernel(problem.bases))) > target:
+        return None
+    trainer.train(min(_STEPS, 8 * len(pairs.levels) // batch + 1), batch, options.progress)
+    return trainer.kernel(problem.bases)
+
+
+def fixed_fit(problem: Problem, sites: Tree) -> Fit:
+    """One sketch at fixed settings."""
+    recipe = take_moments(problem, sites, problem.sketch, _IMAGES)
+    return Fit(recipe, assemble(problem, recipe))
+
+
+def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: int) -> tuple[Fit, float]:
+    """The winner among sketches on these trees and a latent-state kernel, and its mean held-out loss."""
+    contest, sketch = Contest(problem, held_out, trees[0]), problem.sketch
+    method = problem.options.method
+    fit = contest.sketch(trees[0], sketch)
+    for sites in trees[1:]:
+        fit = contest.better(fit, contest.sketch(sites, sketch))
+    sites, kernel = fit.recipe.sites, None
+    possible = is_binary(sites) and latent.supports(problem.bases)
+    if method == "latent" and not possible:
+        raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
+    if method == "latent" or (method == "auto" and possible and count >= _LATENT_FROM):
+        kernel = contest.with_kernel(fit)
+    # With many sites further sketches are dear, and they gain too little to catch a kernel that is well ahead.
+    if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 2.5) is fit)):
+        if problem.group.generators:
+            fit = contest.better(fit, contest.sketch(sites, sketch, _IMAGES), -1.0)
+        if problem.options.sketch is None:
+            other = replace(sketch, products=None) if problem.d > _MANY else replace(sketch, size=sketch.size // 2)
+            fit = contest.better(fit, contest.sketch(sites, other, fit.recipe.images))
+        fit = contest.tuned(fit)
+    if kernel is not None:
+        kernel = replace(kernel, recipe=fit.recipe, joint=fit.joint)
+        fit = kernel if method == "latent" else contest.better(fit, kernel)
+    return fit, contest.judge.mean(fit.losses)

@@ -1,0 +1,149 @@
+"""The two passes over the samples. Each is a plain sum over blocks, so it streams and distributes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from treenet.functions import Discrete
+from treenet.inputs import Array
+from treenet.network import Node, Tree
+from treenet.sketching.features import Plan, basis_rows
+from treenet.sketching.shards import Block
+
+_VALUES = 2**22  # most entries in one temporary array of products
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over samples. Those of two chunks add up to those of both."""
+
+    sums: tuple[Array, ...]
+    weight: float
+    square_weight: float
+    count: int
+    outside: int
+
+    def __add__(self, other: Moments) -> Moments:
+        if not (self.sums and other.sums):  # a block with no rows inside the domain
+            sums = self.sums or other.sums
+        elif [a.shape for a in self.sums] != [b.shape for b in other.sums]:
+            raise ValueError("these moments differ in shape: a sketch must give the same functions for every chunk")
+        else:
+            sums = tuple(np.add(a, b, dtype=np.float64) for a, b in zip(self.sums, other.sums, strict=True))
+        return Moments(
+            sums,
+            self.weight + other.weight,
+            self.square_weight + other.square_weight,
+            self.count + other.count,
+            self.outside + other.outside,
+        )
+
+    @property
+    def effective_count(self) -> float:
+        """The number of unweighted samples that would be as informative."""
+        return self.weight**2 / self.square_weight
+
+    def means(self) -> list[Array]:
+        return [np.divide(total, self.weight, dtype=np.float64) for total in self.sums]
+
+
+class Modes(NamedTuple):
+    """An edge's functions ``phi = inner @ (1, s)`` and ``psi = outer @ (1, t)``, with ``E[phi psi^T] = I``."""
+
+    inner: Array
+    outer: Array
+
+
+def inside(bases: Sequence[Any], block: Block) -> Block:
+    """The rows that lie in every basis's domain."""
+    if not len(block.rows):
+        return block
+    low, high = block.rows.min(axis=0), block.rows.max(axis=0)
+    keep = np.ones(len(block.rows), dtype=bool)
+    for j, basis in enumerate(bases):
+        if isinstance(basis, Discrete) or not basis.domain[0] <= low[j] <= high[j] <= basis.domain[1]:
+            keep &= basis.contains(block.rows[:, j])
+    return block if keep.all() else block.where(keep)
+
+
+def _columns(block: Block) -> Array:
+    columns = np.empty(block.rows.shape[::-1])
+    for start in range(0, len(block.rows), 128):  # in strips, which stay in the cache
+        columns[:, start : start + 128] = block.rows[start : start + 128].T
+    return columns
+
+
+def _moments(sums: Sequence[Array], kept: Block, block: Block) -> Moments:
+    n = len(kept.rows)
+    weights = np.ones(n) if kept.weights is None else kept.weights
+    return Moments(tuple(sums), float(weights.sum()), float(weights @ weights), n, len(block.rows) - n)
+
+
+def edge_moments(plan: Plan, bases: Sequence[Any], dtype: Any, block: Block) -> Moments:
+    """First pass: for each table of sketch functions, the sum of their pairwise products."""
+    kept = inside(bases, block)
+    sums = []
+    for table, _ in plan.tables(_columns(kept), dtype) if len(kept.rows) else ():
+        if kept.weights is not None:
+            table *= np.sqrt(kept.weights).astype(table.dtype)
+        sums.append(table @ table.T)
+    return _moments(sums, kept, block)
+
+
+def core_moments(
+    plan: Plan, tree: Tree, bases: Sequence[Any], modes: Sequence[Modes], dtype: Any, block: Block
+) -> Moments:
+    """Second pass: for each node, the sums of ``basis x phi(children) x psi(parent)`` and of its square."""
+    kept = inside(bases, block)
+    if not len(kept.rows):
+        return _moments((), kept, block)
+    columns = _columns(kept)
+    weights = np.ones((1, len(kept.rows)), dtype) if kept.weights is None else kept.weights.astype(dtype)[None]
+    phi: dict[int, Array] = {}
+
+    def core(node: Node, psi: Array) -> Array:
+        factors = [basis_rows(bases[column], columns[column], dtype) for column in node.columns]
+        factors += [phi.pop(child.index) for child in node.children]
+        return _product_sums([*factors, psi if kept.weights is None else psi * weights])
+
+    sums = []
+    for table, edges in plan.tables(columns, dtype):
+        for edge, inner, outer in edges:
+            phi[edge] = _combine(modes[edge].inner, table, inner, dtype)
+            sums.append(core(tree.nodes[edge], _combine(modes[edge].outer, table, outer, dtype)))
+    sums.append(core(tree.root, np.ones_like(weights))[..., 0])
+    return _moments(sums, kept, block)
+
+
+def _combine(matrix: Array, table: Array, rows: Array, dtype: Any) -> Array:
+    if len(matrix) == 1:
+        return table[:1].astype(dtype)
+    return (matrix.astype(table.dtype) @ table[np.concatenate(([0], rows))]).astype(dtype, copy=False)
+
+
+def _product_sums(factors: list[Array]) -> Array:
+    """Sums over the last axis of the outer product of ``factors``, stacked on those of its square."""
+    shape = [len(factor) for factor in factors]
+    half = min(
+        range(1, len(shape) + 1), key=lambda i: np.prod(shape[:i], dtype=float) + np.prod(shape[i:], dtype=float)
+    )
+    heights = [int(np.prod(shape[:half])), int(np.prod(shape[half:]))]
+    sums = np.zeros((2, *heights), factors[0].dtype)
+    n, step = factors[0].shape[1], max(_VALUES // max(heights), 1)
+    for start in range(0, n, step):
+        pieces = [factor[:, start : start + step] for factor in factors]
+        left, right = _outer(pieces[:half]), _outer(pieces[half:] or [np.ones_like(pieces[0][:1])])
+        sums[0] += left @ right.T
+        sums[1] += np.square(left) @ np.square(right).T
+    return sums.reshape(2, *shape)
+
+
+def _outer(factors: list[Array]) -> Array:
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, None] * factor).reshape(-1, factor.shape[1])
+    return product

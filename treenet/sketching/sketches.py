@@ -1,0 +1,263 @@
+"""Sketch functions: the protocol, and the two built-in kinds."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from treenet.functions import Discrete
+from treenet.inputs import Array, as_count, as_floats
+from treenet.network import Edge, Tree
+from treenet.sketching import clusters
+from treenet.sketching.clusters import Lineup, Span
+from treenet.sketching.features import Atom, AtomPlan, Feature, Plan, Sides, Standardised, basis_rows
+
+Pairs = tuple[tuple[int, int], ...] | None
+
+_MAX_FACTORS = 4
+_LEAST_SPREAD = 1e-6  # a basis function that varies less than this on the pilot sample is not scaled up
+
+
+@runtime_checkable
+class Sketch(Protocol):
+    """Functions through which the engine looks at the two sides of each edge."""
+
+    def functions(self, edge: Edge, x: Array) -> tuple[Array, Array]:
+        """``(s, t)``, of shapes ``(n, a)`` and ``(n, b)``, at the points ``x`` of shape ``(n, d)``.
+
+        ``s`` may depend only on the columns ``edge.inner_columns`` and ``t`` only on the others. The engine adds
+        the constant and whitens, so neither scale nor redundancy matters.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterSketch:
+    """Averages of low-degree basis functions over clusters of variables, and products of those.
+
+    ``size`` is the number of functions on each side of an edge; a side of ``v < 8`` variables has ``v / 8`` of
+    that. By default it falls from 160 to 48 as the number of variables grows. ``kinds`` gives each column a label:
+    only variables of one kind are averaged together. Nearness is read from the tree's lattice positions, or else
+    from correlations in the samples.
+
+    By default the simplest products of all sorts are used. ``products`` restricts them to the given pairs of kinds,
+    averaged over one cluster: ``[("y", "y")]`` leaves the plain averages and the squares of the y averages. Fewer
+    products resolve less, but the fit then behaves better far from the samples.
+    """
+
+    size: int | None = None
+    kinds: Sequence[Hashable] | None = None
+    products: Sequence[tuple[Hashable, Hashable]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            object.__setattr__(self, "size", as_count(self.size, "size", 8))
+        if self.kinds is not None:
+            object.__setattr__(self, "kinds", tuple(self.kinds))
+        if self.products is not None:
+            object.__setattr__(self, "products", tuple(map(tuple, self.products)))
+            if not all(len(pair) == 2 and set(pair) <= set(self.kinds or ()) for pair in self.products):
+                raise ValueError(f"products must hold pairs of labels from kinds, not {self.products!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProductSketch:
+    """Products of low-degree basis functions of the ``neighbours`` variables nearest to the cut.
+
+    ``size`` is as in `ClusterSketch`; the products of lowest total degree and nearest variables come first.
+    """
+
+    size: int | None = None
+    neighbours: int = 8
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            object.__setattr__(self, "size", as_count(self.size, "size", 8))
+        object.__setattr__(self, "neighbours", as_count(self.neighbours, "neighbours"))
+
+
+AnySketch = Sketch | ClusterSketch | ProductSketch
+
+
+def default_size(variables: int) -> int:
+    return 160 if variables <= 16 else 96 if variables <= 64 else 48
+
+
+@dataclass(frozen=True)
+class UserPlan:
+    """A `Plan` that asks a `Sketch` edge by edge, and checks its answers."""
+
+    sketch: Sketch
+    tree: Tree
+
+    def tables(self, columns: Array, dtype: Any) -> Iterator[tuple[Array, Sequence[Sides]]]:
+        x = np.array(columns.T)
+        x.flags.writeable = False
+        for edge in self.tree.edges:
+            s, t = (as_floats(side, "a sketch function") for side in self.sketch.functions(edge, x))
+            if not all(side.ndim == 2 and len(side) == len(x) and np.isfinite(side).all() for side in (s, t)):
+                raise ValueError(
+                    f"sketch.functions gave shapes {s.shape} and {t.shape} on {edge!r}; "
+                    f"it must give two finite arrays of shape ({len(x)}, functions)"
+                )
+            rows = 1 + np.arange(s.shape[1] + t.shape[1])
+            table = np.vstack([np.ones(len(x)), s.T, t.T])  # in double precision, as nothing is known of their scale
+            yield table, [Sides(edge.index, rows[: s.shape[1]], rows[s.shape[1] :])]
+
+
+def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequence[Any], pilot: Array) -> Plan:
+    """Choose every edge's functions. ``pilot`` is a few rows of the samples, for scales and correlations."""
+    d = len(bases)
+    size = sketch.size or default_size(d)
+    kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
+    lineup = Lineup(tree, kinds)
+    singles, values = _standardise(lineup, bases, pilot, max(size // 8, 2))
+    lattice = tree.positions is not None
+    if tree.positions is not None:
+        distance = clusters.lattice_distances(tree.positions[lineup.columns])
+        axes = max(int((np.ptp(tree.positions, axis=0) > 0).sum()), 1)
+    else:
+        leading = [np.array([v[k] if k < len(v) else np.zeros(len(pilot), np.float32) for v in values]) for k in (0, 1)]
+        distance, axes = clusters.dependence_distances(leading), 1
+        _align_signs(lineup, singles, leading[0])
+    degrees = [_degrees(bases[c], len(v)) for c, v in zip(lineup.columns, values, strict=True)]
+    chooser = _Chooser(lineup, degrees, allowed)
+    features: list[tuple[list[Feature], ...]] = [()] * len(tree.edges)
+    for edge, across in clusters.distances_to_cut(lineup, distance):
+        start, stop = lineup.spans[edge]
+        if stop - start in (0, d):
+            features[edge] = ([], [])
+            continue
+        sides = []
+        for parts, whole in zip(lineup.cover((start, stop)), ((start, stop), (stop, start)), strict=True):
+            own = sum(b - a for a, b in parts)
+            # Facing few variables, a side needs few functions: the rank is low, and each function adds noise.
+            count = max(min(size, size * own // 8, size * (d - own + 1) // 4), 2)
+            if isinstance(sketch, ProductSketch):
+                places = np.concatenate([np.arange(*part) for part in parts])
+                near = clusters.nearest_variables(places, across, sketch.neighbours)
+            else:
+                budget = max(count // (2 * lineup.counts.shape[1]), 2)
+                near = clusters.coarse_clusters(lineup, parts, across, budget, axes)
+                # The whole side's average sees what all variables share, which a lattice's outer side has no need of.
+                if len(near) > 3 and (whole[0] < whole[1] or not lattice):
+                    near.insert(2, whole)
+            sides.append(chooser.features(near, count))
+        features[edge] = tuple(sides)
+    return AtomPlan(singles, lineup.kinds, features)
+
+
+def _kind_numbers(sketch: ClusterSketch, d: int) -> tuple[Array, Pairs]:
+    """Each column's kind, and the pairs of kinds that may be multiplied, in numbers."""
+    kinds = (None,) * d if sketch.kinds is None else sketch.kinds
+    if len(kinds) != d:
+        raise ValueError(f"kinds has {len(kinds)} entries for {d} variables; give one for each")
+    numbers = {kind: i for i, kind in enumerate(dict.fromkeys(kinds))}
+    pairs = None if sketch.products is None else tuple((numbers[a], numbers[b]) for a, b in sketch.products)
+    return np.array([numbers[kind] for kind in kinds]), pairs
+
+
+def _standardise(lineup: Lineup, bases: Sequence[Any], pilot: Array, most: int) -> tuple[Standardised, list[Array]]:
+    centres, scales, values = [], [], []
+    for column in lineup.columns:
+        basis = bases[column]
+        count = min(basis.size, 65) if isinstance(basis, Discrete) else min(basis.size, most + 1)
+        rows = basis_rows(basis, np.ascontiguousarray(pilot[:, column]), np.float64, count)[1:]
+        spread = rows.std(axis=1)
+        centres.append(rows.mean(axis=1))
+        scales.append(1 / np.where(spread > _LEAST_SPREAD, spread, 1))
+        values.append(((rows - centres[-1][:, None]) * scales[-1][:, None]).astype(np.float32))
+    return Standardised(bases, lineup.columns, centres, scales), values
+
+
+def _align_signs(lineup: Lineup, singles: Standardised, first: Array) -> None:
+    """Flip variables that run against their neighbours, which would otherwise cancel in an average."""
+    recent = np.zeros((lineup.counts.shape[1], first.shape[1]))
+    for kind, values, scale in zip(lineup.kinds, first, singles.scales, strict=True):
+        sign = -1 if values @ recent[kind] < -3 * np.linalg.norm(recent[kind]) else 1
+        scale[:1] *= sign
+        recent[kind] = 0.7 * recent[kind] + sign * values
+
+
+def _degrees(basis: Any, count: int) -> tuple[int, ...]:
+    """How rough each of the functions 1..count is."""
+    if isinstance(basis, Discrete):
+        return (1,) * count
+    return tuple((k + 1) // 2 if basis.periodic else k for k in range(1, count + 1))
+
+
+Pattern = tuple[tuple[tuple[int, bool, tuple[int, ...]], ...], ...]  # per cluster and kind: kind, lone, degrees
+
+
+class _Chooser:
+    """Turns a side's clusters into its sketch functions."""
+
+    def __init__(self, lineup: Lineup, degrees: list[tuple[int, ...]], allowed: Pairs) -> None:
+        self._lineup, self._degrees, self._allowed = lineup, degrees, allowed
+        self._contents: dict[Span, tuple[tuple[int, bool, tuple[int, ...]], ...]] = {}
+
+    def _content(self, span: Span) -> tuple[tuple[int, bool, tuple[int, ...]], ...]:
+        if span not in self._contents:
+            kinds = self._lineup.kinds
+            places = np.arange(span[0], span[1] + (span[0] > span[1]) * len(kinds)) % len(kinds)
+            content = []
+            for kind in range(self._lineup.counts.shape[1]):
+                members = places[kinds[places] == kind]
+                if len(members):
+                    degrees = self._degrees[members[0]]
+                    lone = len(members) == 1
+                    content.append((kind, lone, degrees if lone else tuple(g for g in degrees[:4] if g <= 2)))
+            self._contents[span] = tuple(content)
+        return self._contents[span]
+
+    def features(self, near: list[Span], count: int) -> list[Feature]:
+        pattern = tuple(map(self._content, near))
+        one_unit = len(pattern) == 1 and all(lone for _, lone, _ in pattern[0])
+        chosen = _simplest(pattern, count) if self._allowed is None or one_unit else _listed(pattern, self._allowed)
+        return [tuple(sorted(Atom(*near[c], kind, k) for c, kind, k in product)) for product in chosen[:count]]
+
+
+@lru_cache(maxsize=4096)
+def _listed(pattern: Pattern, allowed: tuple[tuple[int, int], ...]) -> list[tuple[tuple[int, int, int], ...]]:
+    """The atoms of degree one, and then their allowed products within each cluster."""
+    linear = [
+        (c, kind, k)
+        for c, content in enumerate(pattern)
+        for kind, _, degrees in content
+        for k, degree in enumerate(degrees, 1)
+        if degree == 1
+    ]
+    pairs = combinations_with_replacement(linear, 2)
+    products = [(a, b) for a, b in pairs if a[0] == b[0] and {(a[1], b[1]), (b[1], a[1])} & set(allowed)]
+    return [*((atom,) for atom in linear), *products]
+
+
+@lru_cache(maxsize=4096)
+def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], ...]]:
+    """The ``count`` simplest products of atoms ``(cluster, kind, k)``.
+
+    Cost grows with degree, with distance from the cut, and with each further cluster that a product involves.
+    """
+    atoms = sorted(
+        ((degree**0.85 if lone or degree == 1 else 2.8) * (1 + 0.04 * c), c, kind, k, lone)
+        for c, content in enumerate(pattern)
+        for kind, lone, degrees in content
+        for k, degree in enumerate(degrees, 1)
+    )
+    heap = [(atom[0], (i,)) for i, atom in enumerate(atoms)]
+    chosen: list[tuple[tuple[int, int, int], ...]] = []
+    while heap and len(chosen) < count:
+        cost, product = heapq.heappop(heap)
+        members = [atoms[i] for i in product]
+        chosen.append(tuple(member[1:4] for member in members))
+        for i in range(product[-1], len(atoms) if len(product) < _MAX_FACTORS else 0):
+            extra, c, kind, _, lone = atoms[i]
+            if not (lone and any(member[1:3] == (c, kind) for member in members)):
+                apart = all(member[1] != c for member in members)
+                heapq.heappush(heap, (cost + extra + 0.45 * apart, (*product, i)))
+    return chosen
