@@ -166,21 +166,21 @@ def from_graph(graph: Any, variables: Any, root: Any) -> tuple[Outline, tuple[Ha
     return Outline(parents, [placed.get(node, ()) for node in graph]), order, labels
 
 
-def binarized(tree: Tree) -> Outline:
-    """Replace each node that has more than two variables and children in all by a balanced binary tree."""
-    outline = Outline([], [])
-    held: Sequence[Hashable]
+def binarized(tree: Tree) -> tuple[Outline, list[Hashable]]:
+    """Replace each node that has over two variables and children in all by a balanced tree, with that node's label."""
+    outline, labels = Outline([], []), []
     stack: list[tuple[Sequence[Any], int]] = [([tree.root], -1)]
     while stack:
         items, parent = stack.pop()  # Nodes, and variables wrapped in tuples
-        if len(items) > 1:
-            held, parts = (), _halves(items)
-        elif not isinstance(items[0], Node):
-            held, parts = items[0], ()
-        elif len(items[0].variables) + len(items[0].children) <= 2:
-            held, parts = items[0].variables, [[child] for child in items[0].children]
+        if len(items) == 1 and isinstance(items[0], Node):
+            labels.append(items[0].label)
+            items = [*((variable,) for variable in items[0].variables), *items[0].children]
         else:
-            held, parts = (), _halves([*((variable,) for variable in items[0].variables), *items[0].children])
-        node = outline.add(parent, held)
+            labels.append(labels[parent])
+        if len(items) > 2:
+            node, parts = outline.add(parent), _halves(items)
+        else:
+            node = outline.add(parent, (item[0] for item in items if isinstance(item, tuple)))
+            parts = [[item] for item in items if isinstance(item, Node)]
         stack.extend((part, node) for part in reversed(parts))
-    return outline
+    return outline, labels

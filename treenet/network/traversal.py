@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Legs = Callable[[int], Array]
 Message = tuple[Any, Any]  # a vector for each point, and the power of two to multiply it by
 
-_BLOCK_ENTRIES = 2**16  # of the largest intermediate, so that it stays in cache
+_BLOCK_ENTRIES = 2**15  # of the largest intermediate, so that it stays in cache
 _OPEN: Message = (None, 0)
 
 

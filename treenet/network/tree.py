@@ -133,10 +133,14 @@ class Tree(Immutable):
         return learn_tree(samples, weights, seed)
 
     def binarize(self) -> Tree:
-        """A tree with all of this one's splits in which no core has more than three axes."""
+        """A tree with all of this one's splits in which no core has more than three axes.
+
+        Each node has the label of the node that it is a part of.
+        """
         if all(len(node.variables) + len(node.children) <= 2 for node in self.nodes):
             return self
-        return Tree(*builders.binarized(self), variables=self.variables, positions=self.positions)
+        outline, labels = builders.binarized(self)
+        return Tree(*outline, variables=self.variables, labels=labels, positions=self.positions)
 
     @property
     def root(self) -> Node:

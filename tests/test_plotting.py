@@ -1,0 +1,78 @@
+import sys
+
+import numpy as np
+import pytest
+
+import treenet as tn
+from treenet.plotting import plot_bipartition, plot_marginal, plot_singular_values, plot_tree
+
+figure = pytest.importorskip("matplotlib.figure")
+
+
+@pytest.fixture
+def ax():
+    axes = figure.Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+def tilted():
+    """The density (1 + x1 / 2) / 8 on [-1, 1]^3."""
+    vectors = [[1, 0], [1, 0.5 / np.sqrt(3)], [1, 0]]
+    return tn.Density(tn.TreeTensor.product(tn.Tree.balanced(3), vectors), tn.Legendre(1))
+
+
+def test_tree_shows_variables_and_ranks(ax):
+    tree = tn.Tree.from_nested((("a", "b"), "$c_$"))
+    tensor = tn.TreeTensor.random(tree, 2, dict(zip(tree.edges, [2, 3, 4, 5], strict=True)))
+    assert plot_tree(tn.TreeFunction(tensor, tn.Legendre(1)), ax) is ax
+    assert [text.get_text() for text in ax.texts] == ["2", "3", "4", "5", "a", "b", "$c_$"]
+
+
+@pytest.mark.parametrize("d", [1, 1500])
+def test_trees_of_any_size(ax, d):
+    plot_tree(tn.TreeTensor.random(tn.Tree.chain(d), 2, 2), ax=ax)
+    assert len(ax.collections[0].get_segments()) == d - 1
+
+
+def test_singular_values(ax):
+    assert plot_singular_values(tn.TreeTensor.from_dense(np.diag([3.0, 4.0]), tn.Tree.chain(2)), ax=ax) is ax
+    assert ax.lines[0].get_ydata() == pytest.approx([0.8, 0.6])
+
+
+def test_marginal_of_one_variable(ax):
+    p = tilted()
+    assert plot_marginal(p, 1, p.sample(40_000), ax=ax, bins=8) is ax
+    x, y = ax.lines[0].get_data()
+    assert y == pytest.approx((1 + x / 2) / 2, abs=2e-3)
+    heights, cells, _ = ax.patches[0].get_data()
+    assert heights == pytest.approx((1 + (cells[1:] + cells[:-1]) / 4) / 2, abs=0.03)
+
+
+def test_marginal_of_two_keeps_the_order_given(ax):
+    plot_marginal(tilted(), [1, 0], ax=ax)
+    contours = [path.vertices for path in ax.collections[-1].get_paths() if len(path.vertices)]
+    assert len(contours) > 2
+    assert all(np.ptp(line[:, 0]) < 0.01 < np.ptp(line[:, 1]) for line in contours)  # only x1 matters
+
+
+@pytest.mark.parametrize(("shape", "drawn"), [((4, 6), (4, 6)), ((5,), (1, 5)), ((2, 3, 4), (3, 9))])
+def test_bipartition(ax, shape, drawn):
+    tree = tn.Tree.grid(shape)
+    edge = tree.root.edges[0]
+    assert plot_bipartition(tree, ax, edge=edge) is ax
+    image = ax.collections[0].get_array()
+    assert (image.shape, image.count(), image.sum()) == (drawn, np.prod(shape), len(edge.split[0]))
+    assert len(np.unique(plot_bipartition(tree, ax, depth=2).collections[1].get_array().compressed())) == 4
+
+
+def test_bad_input(monkeypatch):
+    with pytest.raises(ValueError, match=r"Tree\.grid"):
+        plot_bipartition(tn.Tree.chain(4))
+    with pytest.raises(ValueError, match="one variable or two"):
+        plot_marginal(tilted(), [0, 1, 2])
+    with pytest.raises(TypeError, match="model must be"):
+        plot_singular_values(tn.Tree.chain(4))
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="'plot' extra"):
+        plot_tree(tn.Tree.chain(2))
