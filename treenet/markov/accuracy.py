@@ -19,6 +19,7 @@ from treenet.markov.dynamics import Dynamics
 FRESH_STREAM = 0x7E57  # so that the same seed does not repeat the paths that the operator was learned from
 
 _PATH_ENTRIES = 2**22
+_BLUR_STARTS = 2000
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,6 @@ class ErrorEstimate:
         )
 
 
-def uniform_starts(kernel: Conditional, n: int, seed: np.random.SeedSequence) -> Array:
-    """Points from the measures of the x bases: uniform on the box, for an operator that was simulated."""
-    levels = np.random.default_rng(seed).random((kernel.dim, n))
-    return np.column_stack([basis.measure.quantile(u) for basis, u in zip(kernel.x_bases, levels, strict=True)])
-
-
 def wrapped(y: Array, kernel: Conditional) -> Array:
     """``y`` with its periodic columns brought into their domain."""
     y = y.copy()
@@ -89,7 +84,7 @@ def from_new_paths(
 ) -> ErrorEstimate:
     """The estimate from ``shape = (starts, paths from each)`` new paths."""
     (n, k), seed = shape, child_seed(seed, FRESH_STREAM)
-    x, step = uniform_starts(kernel, n, child_seed(seed, 0)), max(_PATH_ENTRIES // (k * kernel.dim), 1)
+    x, step = kernel.random_starts(n, child_seed(seed, 0)), max(_PATH_ENTRIES // (k * kernel.dim), 1)
     batches = (np.repeat(x[i : i + step], k, axis=0) for i in range(0, n, step))
     ends = (dynamics.advance(starts, child_seed(seed, 1, i), None) for i, starts in enumerate(batches))
     return _summary(u._values(x)[0], np.concatenate([_at_ends(f, y, kernel) for y in ends]).reshape(n, k))
@@ -100,6 +95,22 @@ def from_pairs(u: Solution, f: Any, kernel: Conditional, x: Array, y: Array) -> 
     inside, predicted = kernel.inside(x).all(axis=1), np.full(len(x), np.nan)
     predicted[inside] = u._values(x[inside])[0]
     return _summary(predicted, _at_ends(f, y, kernel)[:, None])
+
+
+def blur(kernel: Conditional, dynamics: Dynamics, seed: np.random.SeedSequence) -> float:
+    """How many times wider the operator's transitions are than the SDE's, in the worst coordinate.
+
+    The width is the median distance between two ends from one start, so that a few stray draws do not count.
+    """
+    x = kernel.random_starts(_BLUR_STARTS, child_seed(seed, 0))
+    x = x[kernel.valid(x)]
+    if not len(x):
+        return math.inf
+    true = wrapped(dynamics.advance(np.repeat(x, 2, axis=0), child_seed(seed, 1)), kernel).reshape(len(x), 2, -1)
+    fitted = kernel.draw(x, 2, child_seed(seed, 2))
+    true_width, width = (np.median(np.abs(ends[:, 0] - ends[:, 1]), axis=0) for ends in (true, fitted))
+    noisy = true_width > 0  # a coordinate without noise has no density at any time
+    return float(np.max(width[noisy] / true_width[noisy], initial=0.0))
 
 
 def _summary(predicted: Array, outcomes: Array) -> ErrorEstimate:

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.functions import TreeFunction
+from treenet.errors import DomainError
+from treenet.functions import TreeFunction, bases_for
 from treenet.inputs import Array, Seed, as_count, as_points, as_seed, child_seed
 from treenet.markov import terminal
 from treenet.markov.conditional import Conditional, chunk_length, warn, warn_of_flagged
 from treenet.markov.coupling import Coupling, Pass
 from treenet.network import environments, rescaled
+from treenet.sketching import interpolate
 
 _DRAWN_ENTRIES = 2**22  # of the samples that are held at a time
+_PROBES = 64
+_RTOL = 3e-3
 
 
 class Solution:
@@ -53,14 +57,43 @@ class Solution:
     def _gradients(self, x: Any) -> tuple[Array, bool]:
         raise NotImplementedError
 
-    def to_function(self, *, basis: Any = None, max_rank: int = 16, rtol: float = 1e-3, seed: Seed = 0) -> TreeFunction:
-        """One `TreeFunction` on the site tree, by interpolation, in ``basis`` or else the operator's x bases.
+    def to_function(
+        self,
+        *,
+        basis: Any = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+        max_evaluations: int | None = None,
+        seed: Seed = 0,
+    ) -> TreeFunction:
+        """One `TreeFunction` on the site tree, in ``basis`` or else the operator's x bases, by `interpolate`.
 
-        Its ``report.error`` is the relative root-mean-square difference from ``u`` at held-out points.
+        Its ``report.error`` is the relative root-mean-square difference from ``u`` at held-out points. The default
+        ``rtol`` is 0.003, which is below the error of most operators, or else a little above the sampling noise.
         """
-        from treenet.markov.flattening import flatten
+        conditional, root = self._conditional, as_seed(seed)
+        bases = conditional.x_bases if basis is None else bases_for(basis, conditional.sites.variables)
+        probes = conditional.random_starts(_PROBES, child_seed(root, 0))
+        values, noise, effort = self._survey(probes)
+        if np.isnan(values).mean() > 0.5:
+            raise DomainError("u is undefined on most of the box, so it has no expansion; fit on a smaller domain")
+        typical, undefined = np.nanmedian(values), []
 
-        return flatten(self, self._conditional, basis, max_rank, rtol, seed)
+        def filled(x: Array) -> Array:
+            u = self._values(x)[0]
+            undefined.append(np.isnan(u).any())
+            return np.where(np.isnan(u), typical, u)
+
+        rtol = max(_RTOL, 3 * noise) if rtol is None else rtol
+        budget = effort * max(sum(b.size for b in bases), 1000) if max_evaluations is None else max_evaluations
+        function = interpolate(filled, conditional.sites, bases, max_rank, rtol, root, max_evaluations=budget)
+        if any(undefined):
+            warn("u is undefined in parts of the box, where the function stands for its median; valid(x) finds them")
+        return function
+
+    def _survey(self, x: Array) -> tuple[Array, float, int]:
+        """The values, their relative noise, and how many evaluations for each basis function are affordable."""
+        return self._values(x)[0], 0.0, 500
 
 
 class ContractedSolution(Solution):
@@ -136,8 +169,12 @@ class SampledSolution(Solution):
         out, single = self._estimates(x)
         return out[:, 0].copy(), single
 
+    def _survey(self, x: Array) -> tuple[Array, float, int]:
+        values, stderr = self._estimates(x)[0].T
+        return values, float(np.sqrt(np.nansum(stderr**2) / (np.nansum(values**2) or 1))), 10
+
     def _over_valid(self, work: Any, x: Any, width: int) -> tuple[Array, bool]:
-        """``work(points, batches)``, where each batch is draws ``(m, k, d)`` and ``f`` at them, for groups of points."""
+        """``work(points, batches)`` on groups of points. A batch is draws ``(m, k, d)`` and ``f`` at them."""
         valid = np.atleast_1d(self._conditional.valid(x))
         points, single = as_points(x, self._conditional.sites.variables)
         out, rows = np.full((len(points), width), np.nan), np.flatnonzero(valid)

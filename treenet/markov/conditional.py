@@ -83,6 +83,11 @@ class Conditional:
             )
         return x
 
+    def random_starts(self, n: int, seed: np.random.SeedSequence) -> Array:
+        """Points from the measures of the x bases: uniform on the box, for an operator that was simulated."""
+        levels = np.random.default_rng(seed).random((self.dim, n))
+        return np.column_stack([basis.measure.quantile(u) for basis, u in zip(self.x_bases, levels, strict=True)])
+
     def over_chunks(self, work: Callable[[Array], Array], x: Any, length: int, shape: tuple[int, ...] = ()) -> Any:
         """``work``, which gives ``shape`` for each point, on chunks of checked points; and whether ``x`` was one."""
         rows, single = as_rows(x, self.sites.variables)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from treenet.errors import DomainError, SizeError
 from treenet.functions import Density
-from treenet.inputs import Array, as_floats, as_rows, child_seed, require_finite
+from treenet.inputs import Array, as_count, as_floats, as_rows, child_seed, require_finite
 from treenet.markov.conditional import Conditional, constants, warn
 from treenet.markov.initial import Start, as_start
 from treenet.markov.overlaps import overlap
@@ -56,9 +56,18 @@ class ForwardReport:
         return cls(**state)
 
 
-def default_samples(dim: int) -> int:
-    """Draws for the sampling route: many where they are cheap."""
-    return int(np.clip(8_000_000 // dim, 20_000, 200_000))
+class Route(NamedTuple):
+    """How to solve: one of `METHODS`, and the number of draws if it comes to sampling."""
+
+    method: str
+    n_samples: int
+
+    @classmethod
+    def checked(cls, method: str, n_samples: int | None, dim: int) -> Route:
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+        plenty = int(np.clip(8_000_000 // dim, 20_000, 200_000))  # many where they are cheap
+        return cls(method, plenty if n_samples is None else as_count(n_samples, "n_samples", 100))
 
 
 class Initial:
@@ -113,9 +122,10 @@ class Initial:
             if len(chosen) > n:
                 chosen = np.sort(np.random.default_rng(seed).choice(chosen, n, replace=False))
             return np.tile(as_floats(self.rows[chosen], "q"), (n // len(chosen), 1))
-        density, batches = self.start.density, []
+        density = self.start.density
+        batches: list[Array] = []
         order = [density.tree.column(variable) for variable in self.box.sites.variables]
-        while sum(map(len, batches)) < n // 2 and len(batches) < 20:
+        while sum(len(x) for x in batches) < n // 2 and len(batches) < 20:
             x = density.sample(n, child_seed(seed, len(batches)))[:, order]
             batches.append(x[self.box.inside(x).all(axis=1)])
         return np.concatenate(batches)[:n]

@@ -48,7 +48,7 @@ def as_start(q: Any, sites: Tree, x_bases: Sequence[Any]) -> Start | None:
                 f"{len(x_bases)}: {list(sites.variables)[:8]}; give a density of exactly those"
             )
         return Start(q, 0.0)
-    terms = q.terms if isinstance(q, FunctionSum) else ((1.0, q),)
+    terms: Any = q.terms if isinstance(q, FunctionSum) else ((1.0, q),)
     if all(isinstance(term, Separable) and np.isreal(c) and c >= 0 for c, term in terms) and any(c for c, _ in terms):
         return _from_products([(c, term) for c, term in terms if c], sites, x_bases)
     if callable(q):
@@ -85,8 +85,9 @@ def _marginals(q: Separable, sites: Tree, x_bases: Sequence[Any]) -> list[_Margi
 
 def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
     """``h`` on the part of the box where it is visible, so that a narrow bump or a step is resolved too."""
-    grid = box.quadrature()[0] if box.measure.discrete else np.linspace(*box.breaks[[0, -1]], _GRID)
-    grid = np.clip(grid, np.nextafter(grid[0], np.inf), np.nextafter(grid[-1], -np.inf)) if len(grid) == _GRID else grid
+    left, right = box.breaks[[0, -1]]
+    grid = np.linspace(np.nextafter(left, right), np.nextafter(right, left), _GRID)  # h may be singular at an end
+    grid = box.quadrature()[0] if box.measure.discrete else grid
     values = _heights(h, grid, variable)
     if not values.any():
         raise DomainError(
@@ -96,12 +97,12 @@ def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
         return _Marginal(box, box.project(h) / values.mean(), float(values.sum()), 0.0)
     level = _INVISIBLE * values.max()
     first, last = np.flatnonzero(values > level)[[0, -1]]
-    lo = box.breaks[0] if first == 0 else _edge(h, grid[first - 1], grid[first], level)
-    hi = box.breaks[-1] if last == _GRID - 1 else _edge(h, grid[last + 1], grid[last], level)
+    lo = left if first == 0 else _edge(h, grid[first - 1], grid[first], level)
+    hi = right if last == _GRID - 1 else _edge(h, grid[last + 1], grid[last], level)
     wraps = box.periodic and (first, last) == (0, _GRID - 1)
     basis = Fourier(DEGREE // 2, (lo, hi)) if wraps else Legendre(DEGREE, (lo, hi))
     moments = basis.project(h)
-    outside = 0.0 if box.periodic else _mass_outside(h, *box.breaks[[0, -1]], values)
+    outside = 0.0 if box.periodic else _mass_outside(h, left, right, values)
     kept = np.flatnonzero(np.abs(moments) > 1e-12 * moments[0])[-1]
     if not wraps:
         basis, moments = Legendre(kept, (lo, hi)), moments[: kept + 1]
@@ -147,16 +148,17 @@ def _mass_outside(h: Any, lo: float, hi: float, within: Array) -> float:
 def _common_basis(bases: tuple[Any, ...]) -> Any:
     if len(set(bases)) == 1:
         return bases[0]
-    special = [b for b in bases if b.periodic or b.measure.discrete or not np.isfinite(b.domain).all()]
+    special = [b for b in bases if b.periodic or b.measure.discrete]
     if special:
         return max(special, key=lambda basis: basis.size)
-    lo, hi = min(basis.domain[0] for basis in bases), max(basis.domain[1] for basis in bases)
+    ends = [b.domain if np.isfinite(b.domain).all() else b.measure.quantile(np.array([1e-9, 1 - 1e-9])) for b in bases]
+    lo, hi = float(np.min(ends)), float(np.max(ends))
     if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
         return max(bases, key=lambda basis: basis.size)
     return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
 
 
-def mixture(densities: Sequence[Density], weights: Sequence[float], report: Any = None) -> Density:
+def mixture(densities: Sequence[Density], weights: Sequence[float]) -> Density:
     """A mixture of densities on one tree, in bases that cover them all. Its means and covariances are exact."""
     if len(densities) == 1:
         return densities[0]
@@ -165,4 +167,4 @@ def mixture(densities: Sequence[Density], weights: Sequence[float], report: Any 
     for density, weight in zip(densities, weights, strict=True):
         changes = zip(density.tree.variables, density.bases, bases, strict=True)
         parts.append(density.tensor.apply({v: overlap(old, new, "zero").T for v, old, new in changes}) * weight)
-    return Density(reduce(add, parts), bases, report=report, floor=max(density.floor for density in densities))
+    return Density(reduce(add, parts), bases, floor=max(density.floor for density in densities))

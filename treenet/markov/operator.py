@@ -12,11 +12,12 @@ import numpy as np
 from treenet.errors import DomainError
 from treenet.functions import Density
 from treenet.inputs import Array, Seed, as_count, as_points, as_positive, as_seed, frozen
-from treenet.markov import accuracy, forward, terminal
+from treenet.markov import accuracy, terminal
 from treenet.markov.accuracy import ErrorEstimate
 from treenet.markov.backward import ContractedSolution, SampledSolution, plain_contraction
 from treenet.markov.conditional import Conditional, warn_of_flagged
 from treenet.markov.dynamics import Dynamics
+from treenet.markov.forward import Initial, Route, contracted, sampled
 from treenet.markov.overlaps import is_flat
 from treenet.markov.sde import SDE
 from treenet.network import Tree
@@ -154,21 +155,18 @@ class MarkovOperator:
         ``n_samples`` starts from ``q`` and an end for each, and sketches those. ``"auto"`` contracts if the joint is
         the operator and the result is small enough. The result's ``report`` is a `ForwardReport`.
         """
-        return self._forward(forward.Initial(q, self._joint), method, n_samples, as_seed(seed))
+        route = Route.checked(method, n_samples, self._joint.dim)
+        return self._forward(Initial(q, self._joint), route, as_seed(seed))
 
-    def _forward(
-        self, initial: forward.Initial, method: str, n_samples: int | None, seed: np.random.SeedSequence
-    ) -> Density:
-        if method not in forward.METHODS:
-            raise ValueError(f"method must be one of {forward.METHODS}, not {method!r}")
-        n = forward.default_samples(self._joint.dim) if n_samples is None else as_count(n_samples, "n_samples", 100)
+    def _forward(self, initial: Initial, route: Route, seed: np.random.SeedSequence) -> Density:
+        method, n = route
         possible = self._uniform_start and initial.start is not None and all(map(is_flat, self._joint.x_bases))
         if method == "contract" and not possible:
             raise ValueError("method='contract' needs uniform starts, and a density in place of samples; use 'sample'")
         result = None
         if method == "contract" or (method == "auto" and possible and self._kernel is self._joint):
-            result = forward.contracted(initial, self._joint, insist=method == "contract")
-        return forward.sampled(initial, self._kernel, n, seed) if result is None else result
+            result = contracted(initial, self._joint, insist=method == "contract")
+        return sampled(initial, self._kernel, n, seed) if result is None else result
 
     def valid(self, x: Any) -> Any:
         """Whether the fitted density of starts is positive at each point. Results elsewhere are flagged."""

@@ -23,8 +23,8 @@ def _rule(own: Any, other: Any) -> tuple[Array, Array]:
     """Quadrature for the measure of ``own``, in panels on which both bases are smooth."""
     if own.measure.discrete:
         return own.quadrature()
-    ends = own.breaks[[0, -1]]
-    breaks = np.unique(np.concatenate([own.breaks, np.clip(other.breaks, *ends), np.linspace(*ends, _PANELS + 1)]))
+    lo, hi = own.breaks[[0, -1]]
+    breaks = np.unique(np.concatenate([own.breaks, np.clip(other.breaks, lo, hi), np.linspace(lo, hi, _PANELS + 1)]))
     nodes, weights = _gauss(max(16, min((own.size + other.size) // 2 + 16, 4096 // len(breaks))))
     halves = np.diff(breaks)[:, None] / 2
     points = (breaks[:-1, None] + halves * (1 + nodes)).ravel()

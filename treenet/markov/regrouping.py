@@ -28,7 +28,7 @@ class _Remainder:
             for node in tensor.tree.nodes
         }
         self.holder = {label: i for i in reversed(self.labels) for label in self.labels[i]}
-        self.upper = {("old", i): parent for i, parent in enumerate(self.parents)}
+        self.upper: dict[Label, int] = {("old", i): parent for i, parent in enumerate(self.parents)}
         for node in tensor.tree.nodes[:-1]:
             if len(self.labels[node.index]) == 1:  # no variable lies below it
                 self.merge_upwards(node.index)

@@ -108,7 +108,8 @@ def _warn_if_narrow(f: TreeFunction, own: Sequence[Any], marginal: Conditional, 
     if masses[worst] > _NOTABLE_MASS:
         warn(
             f"f has the domain {f.bases[worst].domain} for variable {f.tree.variables[worst]!r}, but "
-            f"{masses[worst]:.1%} of the paths end outside it, where f was extrapolated; define it on {own[worst].domain}"
+            f"{masses[worst]:.1%} of the paths end outside it, where f was extrapolated; "
+            f"define it on {own[worst].domain}"
         )
 
 
