@@ -131,19 +131,20 @@ def plot_marginal(density: Density, variables: Any, samples: Any = None, ax: Any
     points = np.stack(np.meshgrid(*grids), axis=-1)
     values = marginal.pdf(points.reshape(-1, len(names))[:, np.argsort(order)]).reshape(points.shape[:-1])
     ax, discrete = _axes(ax), marginal.bases[0].measure.discrete
+    titles = [name if isinstance(name, str) else f"variable {name}" for name in names]
     if len(names) == 1:
         if data is not None:
             # Dividing by all the samples, not those in view, keeps the histogram on the density's scale.
             heights = np.histogram(data, cells[0])[0] / (len(data) * np.diff(cells[0]))
             ax.stairs(heights, cells[0], fill=True, color="0.8", label="samples")
         ax.plot(grids[0], values, "o" if discrete else "-", label="model")
-        ax.set(xlabel=str(names[0]), ylabel="probability" if discrete else "density", ylim=(0, None))
+        ax.set(xlabel=titles[0], ylabel="probability" if discrete else "density", ylim=(0, None))
         ax.legend(frameon=False)
     else:
         if data is not None:
             ax.hist2d(*data.T, bins=cells, cmap="Greys")
         ax.contour(*grids, values, levels=6, cmap="plasma", linewidths=1)
-        ax.set(xlabel=str(names[0]), ylabel=str(names[1]))
+        ax.set(xlabel=titles[0], ylabel=titles[1])
     return ax
 
 

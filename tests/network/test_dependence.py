@@ -45,6 +45,16 @@ def test_a_branching_tree_is_found_with_small_cores():
     assert max(len(node.variables) + node.degree for node in tree.nodes) == 3
 
 
+@pytest.mark.parametrize("shared", [0, 0.7])
+def test_groups_with_a_hidden_cause_become_subtrees(shared):
+    rng = np.random.default_rng(5)
+    group = rng.permutation(16) // 4
+    causes = rng.standard_normal((4000, 7))
+    samples = causes[:, group] + shared * (causes[:, 4 + group // 2] + causes[:, [6]]) + rng.standard_normal((4000, 16))
+    sides = {side for edge in Tree.from_samples(samples).edges for side in edge.split}
+    assert all(frozenset(np.flatnonzero(group == k).tolist()) in sides for k in range(4))
+
+
 def test_many_columns():
     samples = markov_chain(lambda x, noise: 0.7 * x + noise, 500, 450, np.random.default_rng(2))
     assert Tree.from_samples(samples) == Tree.chain(450)

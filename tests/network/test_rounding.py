@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 from random_trees import assert_close, dense, random_case, random_tree
@@ -105,6 +106,15 @@ def test_svd_falls_back_to_the_slower_driver(monkeypatch):
     assert_close((a + a).round(), 2 * dense(a), 1e-12)
 
 
+def test_nodes_and_edges_as_networkx_names_them():
+    a = TreeTensor.random(Tree.from_networkx(nx.path_graph("pqr")), 3, 2)
+    assert np.linalg.norm(a.orthogonalize("q").cores[1]) == pytest.approx(a.norm())
+    for pair in (("r", "q"), list(a.tree.graph.edges)[1]):
+        assert np.array_equal(a.singular_values(pair), a.singular_values(a.tree.edges[1]))
+    with pytest.raises(ValueError, match="neighbours"):
+        a.singular_values(("p", "r"))
+
+
 def test_bad_input():
     a = TreeTensor.random(Tree.chain(3), 2, 2)
     with pytest.raises(ValueError, match="rtol"):
@@ -113,5 +123,5 @@ def test_bad_input():
         a.round(max_rank=0)
     with pytest.raises(ValueError, match="different tree"):
         a.singular_values(Tree.balanced(3).edges[0])
-    with pytest.raises(TypeError, match=r"tree\.nodes"):
+    with pytest.raises(ValueError, match="'left' is the label of 0 nodes"):
         a.orthogonalize("left")

@@ -1,4 +1,8 @@
-"""Learn a tree from samples: the spanning tree of greatest mutual information between columns (Chow-Liu)."""
+"""Learn a tree from the mutual information between columns.
+
+The spanning tree of greatest information (Chow-Liu) is right when columns depend on each other directly. Clustering
+is right when they share hidden causes, and better on lattices. It is taken when its cuts carry clearly less.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ from treenet.network.tree import Tree
 
 _WORK = 1e11  # multiplications in the product of all features with each other, which sets how many rows are used
 _MIN_ROWS, _MAX_ROWS = 2000, 30_000
+_MAX_CLUSTERED = 512  # columns; comparing two trees costs up to their fourth power
 
 
 def learn_tree(samples: Any, weights: Any, seed: Seed) -> Tree:
@@ -40,8 +45,21 @@ def learn_tree(samples: Any, weights: Any, seed: Seed) -> Tree:
     features = np.empty((d, count, len(rows)), dtype=np.float32)
     for column in range(d):
         features[column] = _features(rows[:, column], weights, count)
-    parents = _spanning_tree(_information(features, 1 / np.sum(weights**2)))
-    return Tree(parents, [[variable] for variable in variables], variables=variables).binarize()
+    return _best_tree(features, 1 / np.sum(weights**2), variables)
+
+
+def _best_tree(features: Array, n: float, variables: Sequence[Hashable]) -> Tree:
+    def build(parents: list[int]) -> Tree:
+        held = [[variable] for variable in variables] + [[]] * (len(parents) - d)
+        return Tree(parents, held, variables=variables).binarize()
+
+    d, information = len(variables), _information(features, n)
+    spanning = build(_spanning_tree(information, noise=(2 * np.log(d) + 3) / n))
+    if not 3 < d <= min(_MAX_CLUSTERED, n / 4):
+        return spanning
+    clustered, scores = build(_clustering(information)), features[:, 0].astype(float)
+    first, second = (_cut_information(tree, scores @ scores.T, n) for tree in (spanning, clustered))
+    return clustered if second < 0.97 * first - d * d / n else spanning
 
 
 def _check_columns(rows: Array, variables: Sequence[Hashable]) -> None:
@@ -117,19 +135,48 @@ def _information(features: Array, n: float) -> Array:
     return np.maximum(table, table.T)
 
 
-def _spanning_tree(weights: Array) -> list[int]:
-    """Prim's maximum spanning tree, rooted at its last leaf so that a path becomes a chain."""
-    d = len(weights)
-    parents, best, outside = np.zeros(d, dtype=int), weights[0].copy(), np.arange(d) > 0
-    for _ in range(d - 1):
+def _spanning_tree(information: Array, noise: float) -> list[int]:
+    """The parents in Prim's maximum spanning tree. Groups with only noise between them hang from one more node."""
+    d = len(information)
+    parents, best, outside = [-1] * d, np.full(d, noise), np.ones(d, dtype=bool)
+    nearest = np.full(d, -1)
+    last: list[int] = []  # in each group, the column that joined last, which is a leaf
+    for _ in range(d):
         node = int(np.argmax(np.where(outside, best, -np.inf)))
-        outside[node] = False
-        closer = outside & (weights[node] > best)
-        parents[closer], best[closer] = node, weights[node, closer]
-    parents[0] = -1
-    node, previous = int(np.setdiff1d(np.arange(d), parents)[-1]), -1
-    while node >= 0:  # turn the path from the old root around
-        following = int(parents[node])
-        parents[node] = previous
-        node, previous = following, node
-    return parents.tolist()
+        parents[node], outside[node] = int(nearest[node]), False
+        last[len(last) - (parents[node] >= 0) :] = [node]
+        closer = outside & (information[node] > best)
+        nearest[closer], best[closer] = node, information[node, closer]
+    for node in last:  # root each group at that leaf, so that a path becomes a chain
+        previous = d if len(last) > 1 else -1
+        while node >= 0:
+            following, parents[node] = parents[node], previous
+            node, previous = following, node
+    return parents + [-1] * (len(last) > 1)
+
+
+def _clustering(information: Array) -> list[int]:
+    """The parents in an average-linkage clustering, by the correlation that a Gaussian pair would have."""
+    from scipy.cluster.hierarchy import linkage
+
+    d = len(information)
+    pairs = np.maximum(information[np.triu_indices(d, 1)], 0).astype(float)
+    parents = [-1] * (2 * d - 1)
+    for node, (first, second, *_) in enumerate(linkage(1 - np.sqrt(-np.expm1(-2 * pairs)), "average"), d):
+        parents[int(first)] = parents[int(second)] = node
+    return parents
+
+
+def _cut_information(tree: Tree, correlation: Array, n: float) -> float:
+    """The Gaussian mutual information between the two sides of an edge, less its bias, summed over the edges."""
+    d = len(correlation)
+    correlation = correlation + 1e-4 * np.eye(d)
+    precision, total = np.linalg.inv(correlation), 0.0
+    for edge in tree.edges:
+        side = edge.inner_columns
+        side = side if 2 * len(side) <= d else np.setdiff1d(np.arange(d), side)
+        repeated = edge.parent is tree.root and not tree.root.variables and edge.child is tree.root.children[0]
+        if len(side) > 1 and not repeated:  # every tree cuts off each single variable
+            logdets = (np.linalg.slogdet(matrix[np.ix_(side, side)])[1] for matrix in (correlation, precision))
+            total += sum(logdets) / 2 - len(side) * (d - len(side)) / (2 * n)
+    return total

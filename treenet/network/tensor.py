@@ -198,14 +198,14 @@ class TreeTensor(Immutable):
         """
         return self.plan(other, optimize=optimize)(self, other)
 
-    def orthogonalize(self, node: Node | None = None) -> TreeTensor:
-        """The same tensor, with every core but that of ``node`` (the root by default) an isometry towards it."""
+    def orthogonalize(self, node: Node | Hashable | None = None) -> TreeTensor:
+        """The same tensor, with every core an isometry towards ``node``: a Node or its label, by default the root."""
         node = self.tree.root if node is None else node
-        return self._of(orthogonal.orthogonalize(self, _member(node, self.tree.nodes, "node")))
+        return self._of(orthogonal.orthogonalize(self, _as_node(node, self.tree)))
 
-    def singular_values(self, edge: Edge, *, relative: bool = False) -> Array:
+    def singular_values(self, edge: Edge | tuple[Any, Any], *, relative: bool = False) -> Array:
         """The singular values of the unfolding ``edge.split``, descending; over the norm if ``relative``."""
-        return orthogonal.singular_values(self, [_member(edge, self.tree.edges, "edge")], relative)[0]
+        return orthogonal.singular_values(self, [_as_edge(edge, self.tree)], relative)[0]
 
     def spectra(self, *, relative: bool = False) -> dict[Edge, Array]:
         """`singular_values` for every edge, in one pass."""
@@ -291,9 +291,19 @@ def _as_tensor(other: Any) -> TreeTensor:
     return other
 
 
-def _member(item: Any, members: Sequence[Any], name: str) -> Any:
-    if not isinstance(item, Node if name == "node" else Edge):
-        raise TypeError(f"{name} must be one of tree.{name}s, not {item!r}")
-    if item.index >= len(members) or members[item.index] != item:
-        raise ValueError(f"{name} {item!r} belongs to a different tree; take it from this tensor's tree.{name}s")
-    return members[item.index]
+def _as_node(node: Any, tree: Tree) -> Node:
+    matches = [n for n in tree.nodes if (n if isinstance(node, Node) else n.label) == node]
+    if len(matches) != 1:
+        fault = "belongs to a different tree" if isinstance(node, Node) else f"is the label of {len(matches)} nodes"
+        raise ValueError(f"node {node!r} {fault}; pass one of this tensor's tree.nodes")
+    return matches[0]
+
+
+def _as_edge(edge: Any, tree: Tree) -> Edge:
+    """An Edge, or a pair of nodes as networkx gives it."""
+    if not isinstance(edge, Edge | tuple) or len(tuple(edge)) != 2:
+        raise TypeError(f"edge must be one of tree.edges, or a pair of nodes, not {edge!r}")
+    child, parent = sorted(_as_node(end, tree) for end in edge)
+    if child.parent != parent:
+        raise ValueError(f"edge {edge!r} does not join two neighbours; pass one of this tensor's tree.edges")
+    return tree.edges[child.index]

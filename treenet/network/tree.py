@@ -125,8 +125,9 @@ class Tree(Immutable):
     def from_samples(cls, samples: Any, *, weights: Any = None, seed: Seed = 0) -> Tree:
         """A tree that keeps dependent columns of the ``(n, d)`` samples close, with cores of at most three axes.
 
-        It is the spanning tree of greatest mutual information (Chow-Liu), binarised. Dependence need not be linear
-        or monotone. A DataFrame's column names become the variables. ``seed`` picks the rows if there are very many.
+        It is the binarised spanning tree of greatest mutual information (Chow-Liu), or a clustering of the columns
+        if that cuts less dependence. Dependence need not be linear or monotone. A DataFrame's column names become
+        the variables. ``seed`` picks the rows if there are very many.
         """
         from treenet.network.dependence import learn_tree
 
