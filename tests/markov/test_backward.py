@@ -221,6 +221,15 @@ def test_points_without_a_positive_normaliser_are_flagged():
         op.transition(x[1])
 
 
+def test_impossible_values_near_a_vanishing_normaliser_are_held_in_range():
+    basis = tn.Legendre(1)
+    op = independent(tn.Tree.balanced(1), np.array([[1, 0], [1, 0.1]]), basis, basis, uniform_start=False)
+    u, x = op.backward(tn.Additive(lambda y: y)), [0.5, 1e-6 - 3**-0.5]  # u = 0.1 x / (1 + sqrt(3) x)
+    for call, expected in ((u, [0.0268, -1]), (op.mean, [0.0268, -1]), (u.grad, [0.0287, 0])):
+        with pytest.warns(AccuracyWarning, match="not to be trusted at 1 of 2 points"):
+            np.testing.assert_allclose(call(x).ravel(), expected, rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("f", "options", "error", "message"),
     [

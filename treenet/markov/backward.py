@@ -13,7 +13,7 @@ from treenet.errors import DomainError
 from treenet.functions import TreeFunction, bases_for
 from treenet.inputs import Array, Seed, as_count, as_points, as_seed, child_seed
 from treenet.markov import terminal
-from treenet.markov.conditional import Conditional, chunk_length, warn, warn_of_flagged
+from treenet.markov.conditional import Conditional, chunk_length, hold_in_range, warn, warn_of_flagged
 from treenet.markov.coupling import Coupling, Pass
 from treenet.network import environments, rescaled
 from treenet.sketching import interpolate
@@ -27,7 +27,8 @@ class Solution:
     """``u(x) = E[f(X_t) | X_0 = x]`` on the operator's box, as `MarkovOperator.backward` returns it.
 
     A point outside the box is a `DomainError`. A point at which the fitted density of starts is not positive gives
-    NaN and an `AccuracyWarning`.
+    NaN and an `AccuracyWarning`. Where that density is so near zero that ``u`` falls far outside the range of ``f``,
+    the value is moved to the end of that range, also with a warning.
     """
 
     def __init__(self, conditional: Conditional) -> None:
@@ -50,8 +51,8 @@ class Solution:
         warn_of_flagged(~np.isnan(out if out.ndim == 1 else out[:, 0]))
         return out[0] if single else out
 
-    def _values(self, x: Any) -> tuple[Array, bool]:
-        """The values without a warning, and whether ``x`` was one point."""
+    def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
+        """The values, NaN where flagged, and whether ``x`` was one point. If ``quiet``, nothing warns."""
         raise NotImplementedError
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
@@ -80,7 +81,7 @@ class Solution:
         typical, undefined = np.nanmedian(values), []
 
         def filled(x: Array) -> Array:
-            u = self._values(x)[0]
+            u = self._values(x, quiet=True)[0]
             undefined.append(np.isnan(u).any())
             return np.where(np.isnan(u), typical, u)
 
@@ -93,7 +94,7 @@ class Solution:
 
     def _survey(self, x: Array) -> tuple[Array, float, int]:
         """The values, their relative noise, and how many evaluations for each basis function are affordable."""
-        return self._values(x)[0], 0.0, 500
+        return self._values(x, quiet=True)[0], 0.0, 500
 
 
 class ContractedSolution(Solution):
@@ -103,6 +104,7 @@ class ContractedSolution(Solution):
         super().__init__(conditional)
         self._constant, self._coefficients = terms.constant, terms.coefficients
         self._coupling = Coupling(conditional.density.tensor, terminal.factors(terms, conditional))
+        self._range = terminal.bounds(terms, conditional.y_bases)
 
     def __repr__(self) -> str:
         return f"Solution({self._conditional.dim} variables, by contraction)"
@@ -118,22 +120,27 @@ class ContractedSolution(Solution):
             weights.append(rescaled(coefficient * inverse, gap)[None])
         return u + self._constant, [np.array([-u * inverse, inverse])[: len(first.values)], *weights]
 
-    def _values(self, x: Any) -> tuple[Array, bool]:
+    def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         def work(points: Array) -> Array:
             return self._ratio(self._coupling.ascend(self._conditional.rows_at(points), len(points)))[0]
 
-        return self._conditional.over_chunks(work, x, chunk_length(self._coupling))
+        out, single = self._conditional.over_chunks(work, x, chunk_length(self._coupling))
+        hold_in_range(out, *self._range, quiet=quiet)
+        return out, single
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
         conditional = self._conditional
 
         def work(points: Array) -> Array:
             done = self._coupling.ascend(conditional.rows_at(points), len(points), hold=True)
-            slopes = self._coupling.descend(done, self._ratio(done)[1])
+            u, weights = self._ratio(done)
+            slopes = self._coupling.descend(done, weights)
             pairs = enumerate(zip(conditional.x_bases, points.T, strict=True))
-            return np.transpose([np.einsum("kn,nk->n", slopes[j], basis.derivative(xs)) for j, (basis, xs) in pairs])
+            return np.transpose([u, *(np.einsum("kn,nk->n", slopes[j], b.derivative(xs)) for j, (b, xs) in pairs)])
 
-        return conditional.over_chunks(work, x, chunk_length(self._coupling, hold=True), (conditional.dim,))
+        out, single = conditional.over_chunks(work, x, chunk_length(self._coupling, hold=True), (1 + conditional.dim,))
+        out[hold_in_range(out[:, 0], *self._range)] = 0
+        return out[:, 1:], single
 
 
 class Estimate(NamedTuple):
@@ -165,7 +172,7 @@ class SampledSolution(Solution):
         """The standard error of each value."""
         return self.estimate(x).stderr
 
-    def _values(self, x: Any) -> tuple[Array, bool]:
+    def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         out, single = self._estimates(x)
         return out[:, 0].copy(), single
 

@@ -22,6 +22,8 @@ CACHE_ENTRIES = 2**18  # the largest temporary of a chunk of points
 HELD_ENTRIES = 2**23  # everything that a chunk keeps between the pass up the tree and the pass down
 MAX_CHUNK = 4096
 
+_OVERSHOOT = 0.25  # of the width of a function's range
+
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` at the first caller outside this package."""
@@ -39,6 +41,26 @@ def warn_of_flagged(valid: Array, stand_in: str = "NaN") -> None:
             f"(the first is row {np.argmin(valid)}), so they give {stand_in}; valid(x) gives the mask, and more "
             "paths near those points or a lower degree would help"
         )
+
+
+def hold_in_range(values: Array, low: Any, high: Any, *, quiet: bool = False) -> Array:
+    """Move impossible expectations to the nearer end of their range, in place, and say where that was needed.
+
+    A normaliser that is positive but nearly zero gives values of any size. A slight overshoot is ordinary error, and
+    is left alone so that the operator stays linear.
+    """
+    slack = _OVERSHOOT * (high - low) + 1e-6 * np.maximum(np.abs(low), np.abs(high))
+    wild = (values < low - slack) | (values > high + slack)
+    if wild.any():
+        np.clip(values, low, high, out=values, where=wild)
+        rows = np.flatnonzero(wild.reshape(len(wild), -1).any(axis=1))
+        if not quiet:
+            warn(
+                f"the result is not to be trusted at {len(rows)} of {len(wild)} points (the first is row {rows[0]}): "
+                "it lay outside the range of the function averaged, and was moved to the nearer end; the fit has too "
+                "few paths near those points"
+            )
+    return wild
 
 
 def chunk_length(coupling: Coupling, *, hold: bool = False) -> int:
@@ -117,8 +139,14 @@ class Conditional:
         moments = {basis: basis.project(lambda y: y) for basis in dict.fromkeys(self.y_bases)}
         return [moments[basis] for basis in self.y_bases]
 
-    def mean_at(self, x: Array) -> Array:
-        """``E[y | x]`` at checked points, NaN where the normaliser is not positive."""
+    def mean(self, x: Any) -> Array:
+        """``E[y | x]``, flagged where the normaliser is not positive."""
+        means, single = self.over_chunks(self._mean_at, x, self.environment_chunk, (self.dim,))
+        warn_of_flagged(~np.isnan(means[:, 0]))
+        hold_in_range(means, *np.transpose([basis.domain for basis in self.y_bases]))
+        return means[0] if single else means
+
+    def _mean_at(self, x: Array) -> Array:
         d, ones, rows = self.dim, constants(self.y_bases), self.rows_at(x)
         found = environments(self.density.tensor, lambda j: rows(j) if j < d else ones[j - d], range(d, 2 * d))
         means = np.empty((d, len(x)))

@@ -145,7 +145,7 @@ def learn_evolution(
         raise TypeError("an evolution runs from 0 to the last of times, and takes neither t nor t0; pass times")
 
     def learn(start: int, ends: Array, **more: Any) -> list[MarkovOperator]:
-        settings = options | more | {"dt": dt, "n_paths": n_paths, "seed": child_seed(root, 0, start)}
+        settings: dict[str, Any] = options | more | {"dt": dt, "n_paths": n_paths, "seed": child_seed(root, 0, start)}
         return learn_operators(sde, domain, ends.tolist(), t0=float(grid[start]), **settings)
 
     operators, to_end = learn(0, grid[1:]), None

@@ -69,7 +69,7 @@ class _Identity(Solution):
     def _at(self, points: Array, f: Any) -> Array:
         return terminal.evaluate(f, points.copy(), self._conditional.sites)
 
-    def _values(self, x: Any) -> tuple[Array, bool]:
+    def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         return self._conditional.over_chunks(lambda points: self._at(points, self._f), x, _ROWS)
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:

@@ -174,10 +174,7 @@ class MarkovOperator:
 
     def mean(self, x: Any) -> Array:
         """``E[X_t | X_0 = x]`` for all sites in one sweep, shaped like ``x``; NaN where not `valid`."""
-        kernel = self._kernel
-        means, single = kernel.over_chunks(kernel.mean_at, x, kernel.environment_chunk, (kernel.dim,))
-        warn_of_flagged(~np.isnan(means[:, 0]))
-        return means[0] if single else means
+        return self._kernel.mean(x)
 
     def sample(self, x: Any, n: int = 1, seed: Seed = 0) -> Array:
         """``n`` draws of ``X_t``: ``(n, d)`` from one start, ``(m, n, d)`` from ``m``; NaN where not `valid`."""

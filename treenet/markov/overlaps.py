@@ -52,6 +52,17 @@ def moments_beyond(own: Any, other: Any) -> Array:
     return frozen(own.rows(points) @ (weights * ~other.contains(points)))
 
 
+@lru_cache(maxsize=16)
+def _table(basis: Any) -> Array:
+    return basis.rows(basis.quadrature(None if basis.measure.discrete else 8 * basis.size)[0])
+
+
+def value_range(coefficients: Array, basis: Any) -> Array:
+    """The least and the greatest value of an expansion, to within a few percent."""
+    values = coefficients @ _table(basis)
+    return np.array([values.min(), values.max()])
+
+
 def is_flat(basis: Any) -> bool:
     """Whether the basis's measure is the uniform one."""
     return bool(np.ptp(basis.weight(basis.quadrature(7)[0])) == 0)

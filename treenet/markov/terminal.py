@@ -13,7 +13,7 @@ from treenet.functions import Additive, FunctionSum, Legendre, Separable, TreeFu
 from treenet.inputs import Array, as_floats
 from treenet.markov.conditional import Conditional, constants, warn
 from treenet.markov.coupling import Factor, product_factor, sum_factor, tensor_factor
-from treenet.markov.overlaps import Beyond, moments_beyond, overlap
+from treenet.markov.overlaps import Beyond, moments_beyond, overlap, value_range
 from treenet.markov.regrouping import regroup
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 
@@ -86,6 +86,20 @@ def expand(f: Any, conditional: Conditional, marginal: Conditional) -> Terms:
                 (scale, [one if v is None else v for one, v in zip(constants(bases), vectors, strict=True)])
             )
     return Terms(constant, list(additive), products, tensors)
+
+
+def bounds(terms: Terms, bases: Sequence[Any]) -> tuple[float, float]:
+    """An interval that holds the values of the function's expansion, and so every expectation of it."""
+    if terms.tensors:
+        return -np.inf, np.inf
+    ends = np.full(2, terms.constant)
+    for vector, basis in zip(terms.additive, bases, strict=True):
+        ends += 0 if vector is None else value_range(vector, basis)
+    for scale, vectors in terms.products:
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            logs = np.log([abs(scale), *(np.abs(value_range(v, b)).max() for v, b in zip(vectors, bases, strict=True))])
+            ends += np.array([-1, 1]) * np.exp(np.nan_to_num(logs.sum(), nan=-np.inf))
+    return float(ends[0]), float(ends[1])
 
 
 def _moment_tensor(f: TreeFunction, conditional: Conditional, marginal: Conditional) -> TreeTensor:
