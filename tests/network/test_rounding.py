@@ -99,11 +99,12 @@ def test_svd_falls_back_to_the_slower_driver(monkeypatch):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(np.linalg, "svd", fail)
+    monkeypatch.setattr(np.linalg, "eigh", fail)
     matrix = np.random.default_rng(0).standard_normal((6, 4))
     u, s, vh = svd(matrix)
     assert_close(u * s @ vh, matrix, 1e-13)
     a = TreeTensor.random(Tree.balanced(4), 3, 2)
-    assert_close((a + a).round(), 2 * dense(a), 1e-12)
+    assert_close((a + a).round(rtol=1e-5), 2 * dense(a), 1e-12)
 
 
 def test_nodes_and_edges_as_networkx_names_them():

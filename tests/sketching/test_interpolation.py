@@ -42,8 +42,8 @@ def test_smooth_functions_of_many_variables(tree):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_function_of_low_rank_is_recovered_on_any_tree(seed):
     rng = np.random.default_rng(seed)
-    tree = random_tree(rng, list("uebdca"[: 1 + seed % 6]))
-    bases = [tn.Legendre(int(degree)) for degree in rng.integers(1, 4, len(tree.variables))]
+    tree = random_tree(rng, list("uebdca"[: [1, 3, 5, 5, 6, 6][seed % 6]]))
+    bases = [tn.Legendre(int(degree)) for degree in rng.integers(5, 9, len(tree.variables))]
     tensor = tn.TreeTensor.random(tree, [basis.size for basis in bases], 2, seed, dtype=[float, complex][seed // 6])
     g = tn.interpolate(tn.TreeFunction(tensor, bases), tree, bases, rtol=1e-10, seed=seed)
     assert (g.tensor - tensor).norm() < 1e-10 * tensor.norm()
@@ -64,6 +64,14 @@ def test_mixed_bases():
     x = np.c_[rng.uniform(-3, 3, n), rng.normal(size=n), rng.uniform(0, 2, n), rng.integers(4, size=n), rng.random(n)]
     bases = [tn.Fourier(2), tn.Hermite(12), Monomials(), tn.Discrete(4), tn.BSpline(20, domain=(0, 1))]
     assert true_error(tn.interpolate(func, tn.Tree.balanced(5), bases), func, x) < 1e-6
+
+
+def test_a_small_grid_is_taken_whole():
+    g = tn.interpolate(lambda x: x[:, 0] == x[:, 1], tn.Tree.chain(2), tn.Discrete(40))
+    assert g(np.indices((40, 40)).reshape(2, -1).T) == pytest.approx(np.eye(40).ravel(), abs=1e-12)
+    for options, reason in (({"max_rank": 1}, "max_rank"), ({}, "basis")):
+        with pytest.warns(AccuracyWarning):
+            assert tn.interpolate(smooth, tn.Tree.chain(3), tn.Legendre(4), **options).report.stop_reason == reason
 
 
 def test_integral_against_a_closed_form():

@@ -59,7 +59,10 @@ class Truncation:
         capped = self.rtol is None and self.max_rank < matrix.shape[1]
         if self.eps > 1e-10 or matrix.shape[0] < matrix.shape[1] or not (coarse or capped):
             return None
-        squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
+        try:
+            squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
+        except np.linalg.LinAlgError:
+            return None
         rank, loss = self._choose(np.abs(squares) + self.eps * squares[-1])
         if squares[-rank] <= (1e-8 if coarse or loss > 1e-11 else 1e-4) * squares[-1] or squares[-1] < 1e-200:
             return None

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Legs = Callable[[int], Array]
 Message = tuple[Any, Any]  # a vector for each point, and the power of two to multiply it by
 
-_BLOCK_ENTRIES = 2**15  # of the largest intermediate, so that it stays in cache
+_BLOCK_ENTRIES = 2**16  # of the largest intermediate, so that it stays in cache
 _OPEN: Message = (None, 0)
 
 
@@ -57,12 +57,14 @@ def _batched_product(matrix: Array, first: Array, others: list[Array], size: int
     n = first.shape[1]
     result = np.empty((size, n), dtype=np.result_type(matrix, first, *others))
     step = max(_BLOCK_ENTRIES // len(matrix), min(128, 2**24 // len(matrix)), 1)
+    step -= step % 8 if step > 8 else 0  # whole SIMD registers
+    scratch = np.empty(len(matrix) * min(step, n), dtype=np.result_type(matrix, first))
     for start in range(0, n, step):
-        points = slice(start, start + step)
-        block = matrix @ first[:, points]
-        for vector in others:
-            block = np.einsum("abn,an->bn", block.reshape(len(vector), -1, block.shape[-1]), vector[:, points])
-        result[:, points] = block
+        points, count = slice(start, start + step), min(step, n - start)
+        block = np.matmul(matrix, first[:, points], out=scratch[: len(matrix) * count].reshape(-1, count))
+        for remaining, vector in zip(range(len(others), 0, -1), others, strict=True):
+            out = result[:, points] if remaining == 1 else None
+            block = np.einsum("abn,an->bn", block.reshape(len(vector), -1, count), vector[:, points], out=out)
     return result
 
 

@@ -14,11 +14,12 @@ from treenet.functions import TreeFunction, bases_for
 from treenet.inputs import Array, Seed, as_count, as_positive, as_seed
 from treenet.network import Tree, TreeTensor, check_size
 from treenet.runtime import progress_bar
-from treenet.sketching.interpolation_pass import BlackBox, Grid, one_pass
+from treenet.sketching.interpolation_pass import BlackBox, Grid, one_pass, whole_grid
 from treenet.sketching.interpolation_result import Interpolant, InterpolationReport
 
 _FIBRES = 32  # points through which the basis is tried, along each variable
 _FIRST_RANK = 4
+_SMALL_GRID = 5000  # points; taking them all costs about as much as adapting, and cannot miss any
 _NOISE = 1e-14  # smaller relative singular values are rounding
 
 
@@ -105,6 +106,9 @@ class _Problem:
             caps = np.minimum(caps, caps.max() - 1)
         return caps
 
+    def blame(self, function: TreeFunction, otherwise: str) -> str:
+        return "max_rank" if self.max_rank in function.tensor.ranks.values() else otherwise
+
     def finish(self, tensor: TreeTensor) -> TreeFunction:
         """From a pass's result to a function on the user's tree, in the user's bases."""
         tensor = tensor.round(rtol=max(self.rtol / 50, _NOISE))
@@ -145,8 +149,11 @@ class _Sample:
         return np.abs(function(self.points) - self.values)
 
     def error(self, function: TreeFunction) -> float:
-        misfit = _rms(self.misfit(function))
-        return misfit and misfit / (_rms(self.values) or misfit)
+        return self.relative(self.misfit(function))
+
+    def relative(self, misfit: Array) -> float:
+        size = _rms(misfit)
+        return size and size / (_rms(self.values) or size)
 
 
 class _Columns:
@@ -156,8 +163,11 @@ class _Columns:
         self.pool, self.rng = pool, rng
         self.worst: list[Array] = []
 
-    def learn_from(self, function: TreeFunction) -> None:
-        self.worst.insert(0, np.argsort(-self.pool.misfit(function), kind="stable"))
+    def learn_from(self, function: TreeFunction) -> float:
+        """Note where a function is worst, and give its error on the pool."""
+        misfit = self.pool.misfit(function)
+        self.worst.insert(0, np.argsort(-misfit, kind="stable"))
+        return self.pool.relative(misfit)
 
     def choose(self, caps: Array) -> Callable[[int], Array]:
         # Before any pass, the largest values stand in for the worst points, so that a narrow peak is seen.
@@ -186,38 +196,51 @@ def _basis_error(problem: _Problem, box: BlackBox, pool: _Sample) -> float:
 def _search(
     problem: _Problem, box: BlackBox, budget: int, rng: np.random.Generator
 ) -> tuple[TreeFunction, InterpolationReport]:
-    rtol, edges = problem.rtol, len(problem.work.edges)
-    least = problem.cost(np.zeros(edges, dtype=int))
+    least, d = problem.cost(np.zeros(len(problem.work.edges), dtype=int)), len(problem.bases)
     if budget < least + 20:
         raise ValueError(f"max_evaluations is {budget}, but even rank 1 takes {least + 20} here; raise it")
-    n = min(_check_points(len(problem.bases)), max(budget // 20, 10), (budget - least) // 2)
-    held_out, pool = (_Sample(box, problem.bases, n, rng) for _ in range(2))
-    columns, caps = _Columns(pool, rng), problem.affordable(np.full(edges, _FIRST_RANK), budget - box.evaluations)
+    n = min(_check_points(d), max(budget // 20, 10), (budget - least) // 2)
+    held_out = _Sample(box, problem.bases, n, rng)
+    if d <= 16 and math.prod(len(grid.points) for grid in problem.grids) <= min(_SMALL_GRID, budget - n):
+        function = problem.finish(whole_grid(box, problem.work, problem.grids))
+        error, passes = held_out.error(function), 1
+        reason = problem.blame(function, "basis" if error > 100 * _NOISE else "stalled")
+    else:
+        columns = _Columns(_Sample(box, problem.bases, n, rng), rng)
+        error, function, reason, passes = _adapt(problem, box, budget, held_out, columns)
+    reason = "converged" if error <= problem.rtol else reason
+    return function, InterpolationReport(error, problem.rtol, reason, box.evaluations, passes)
+
+
+def _adapt(
+    problem: _Problem, box: BlackBox, budget: int, held_out: _Sample, columns: _Columns
+) -> tuple[float, TreeFunction, str, int]:
+    """The least error of any pass, its function, the reason to stop, and the number of passes."""
+    edges = len(problem.work.edges)
+    caps = problem.affordable(np.full(edges, _FIRST_RANK), budget - box.evaluations)
     # An edge's sketch sees less error than the final function has, so each gets a tenth of its share.
     share, floor, idle, passes, reason = 0.1 / math.sqrt(max(edges, 1)), 0.0, 0, 0, ""
     best: tuple[float, Any] = (math.inf, None)
     while not reason:
-        tolerance = max(share * max(rtol, floor), _NOISE)
+        tolerance = max(share * max(problem.rtol, floor), _NOISE)
         tensor = one_pass(box, problem.work, problem.grids, np.maximum(caps, 1), tolerance, columns.choose(caps))
         function, ranks, passes = problem.finish(tensor), np.array(list(tensor.ranks.values()), int), passes + 1
-        error, full = held_out.error(function), ranks >= caps
+        # The pool was fitted to, so it cannot vouch for the function, but it can expose what the other points miss.
+        error, full = max(held_out.error(function), columns.learn_from(function)), ranks >= caps
         growing = (full & (caps < problem.limits)).any()
         idle = 0 if error < 0.7 * best[0] else idle + 1
         best = min(best, (error, function), key=lambda pair: pair[0])
-        if best[0] <= rtol / 3:  # a margin for the error of the estimate
-            break
+        if best[0] <= problem.rtol / 3:  # a margin for the error of the estimate
+            return *best, "converged", passes
         if passes == 1 and 4 * _FIBRES * sum(basis.size for basis in problem.bases) < budget - box.evaluations:
-            floor = _basis_error(problem, box, pool)
+            floor = _basis_error(problem, box, columns.pool)
         wanted = np.minimum(np.where(full, np.maximum(2 * caps, 2), ranks + 3), problem.limits)
         caps = problem.affordable(wanted, budget - box.evaluations)
+        share /= 1 if growing else 10
         if floor > 100 * _NOISE and best[0] <= (5 if idle else 1.3) * floor:
             reason = "basis"
         elif idle >= 2 and not growing:
-            reason = "max_rank" if problem.max_rank in function.tensor.ranks.values() else "stalled"
+            reason = problem.blame(function, "stalled")
         elif problem.cost(caps) > budget - box.evaluations or ((caps < wanted).any() and caps.max() <= ranks.max()):
             reason = "budget"
-        else:
-            columns.learn_from(function)
-            share /= 1 if growing else 10
-    reason = "converged" if best[0] <= rtol else reason
-    return best[1], InterpolationReport(best[0], rtol, reason, box.evaluations, passes)
+    return *best, reason, passes

@@ -126,6 +126,13 @@ def _skeletonize(table: Array, parts: Sequence[Skeleton], cap: int, rtol: float)
     return core, rows, scipy.linalg.solve_triangular(t, r.conj().T).conj().T
 
 
+def whole_grid(box: BlackBox, tree: Tree, grids: Sequence[Grid]) -> TreeTensor:
+    """What `one_pass` approximates, from the values at every combination of the grids' points."""
+    parts = [Skeleton(grid.points[:, None], [j], grid.coordinates) for j, grid in enumerate(grids)]
+    array = _in_coordinates(box(_candidates(parts)), parts)
+    return TreeTensor.from_dense(array.reshape([len(grid.points) for grid in grids]), tree)
+
+
 def one_pass(
     box: BlackBox, tree: Tree, grids: Sequence[Grid], caps: Array, rtol: float, outer: Callable[[int], Array]
 ) -> TreeTensor:
