@@ -18,13 +18,14 @@ from treenet.markov.dynamics import Dynamics
 from treenet.markov.fit_options import FitOptions
 from treenet.markov.groups import Group
 from treenet.markov.operator import MarkovOperator
-from treenet.markov.selection import Fit, Problem, best_fit, fixed_fit
+from treenet.markov.selection import Fit, Problem, best_fit, fixed_fit, unresolved
 from treenet.markov.symmetry import Symmetry
 from treenet.network import Tree
 from treenet.sketching import Block, Samples
 
 _PILOT_VALUES = 2**21  # numbers in the subsample from which trees, maps and symmetries are judged
 _HELD_OUT_VALUES = 2**20
+_BLURRED = 0.5  # correlation of the last mode kept, above which the modes that were cut must matter
 _FEWEST = 10  # pairs below which nothing is fitted
 _FEW = 500  # pairs below which none are held out, and the fit warns
 
@@ -84,6 +85,14 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
         raise ValueError(f"method='latent' needs at least {_FEW} pairs inside the domain; use method='paper'")
     else:
         fit = fixed_fit(problem, trees[0])
+    if fit.kernel is None and unresolved(fit.recipe) > _BLURRED:
+        warnings.warn(
+            "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
+            "conditions may be fine, but samples are too widely spread. Raise degree and max_rank, narrow the "
+            "domain, or use a longer time",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     return MarkovOperator(
         fit.joint,
         fit.recipe.sites,

@@ -105,7 +105,11 @@ def discrepancies(generators: Sequence[Symmetry], block: Block) -> list[float]:
         return [0.0] * len(generators)
     weights = np.ones(len(rows)) if block.weights is None else block.weights
     mixing = np.random.default_rng(0).standard_normal((d, d)).astype(np.float32)
-    frame = weights, rows.mean(axis=0), rows.std(axis=0) + 1e-300, mixing
+    # The frame must be symmetric itself: one centred on this sample's mean would make its noise look systematic.
+    group, means, spreads = Group(d, tuple(generators)), rows.mean(axis=0), rows.std(axis=0)
+    boxes = np.column_stack([means - spreads, means + spreads])
+    frames = np.vstack([group.hull(boxes[:d]), group.hull(boxes[d:])])
+    frame = weights, frames.mean(axis=1), np.ptp(frames, axis=1) / 2 + 1e-300, mixing
     original = _statistics(rows, *frame)
     limit = -special.stdtrit(_BATCHES - 1, _FALSE_ALARM / (2 * original.shape[1]))
     result = []

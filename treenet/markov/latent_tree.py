@@ -21,7 +21,7 @@ Member = tuple[int, int]  # a family's number, and a place within that family
 
 X_LEAVES, Y_LEAVES = 0, 1
 
-_LARGEST_BLOCK = 16
+_LARGEST_BLOCK = 8  # deeper encoders overstate the response to starts that are much smoother than the samples
 _BLOCK_SHARE = 0.6  # of the x-y correlation that must survive averaging over blocks
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.functions import Density
+from treenet.functions import Density, Discrete
 from treenet.inputs import Array, child_seed
 from treenet.markov import latent
 from treenet.markov.fit_bases import with_degree
@@ -46,7 +46,7 @@ class Problem:
 
     @property
     def sketch(self) -> Any:
-        return default_sketch(self.d) if self.options.sketch is None else self.options.sketch
+        return default_sketch(self.d, self.options.max_rank) if self.options.sketch is None else self.options.sketch
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,13 @@ class Fit:
     losses: Array = field(default_factory=lambda: np.zeros(0))
 
 
-def default_sketch(d: int) -> ClusterSketch:
+def default_sketch(d: int, max_rank: int | None) -> ClusterSketch:
     """With many sites, products that hold an x turn the normaliser negative far from the data, so they are left out."""
     size = 256 if d <= 2 else 160 if d <= 8 else 96 if d <= _MANY else 48
-    return ClusterSketch(size=size, kinds="x" * d + "y" * d, products=None if d <= _MANY else [("y", "y")])
+    degree = max_rank - 1 if max_rank is not None and max_rank > max(size // 8, 16) else size // 8
+    return ClusterSketch(
+        size=size, degree=degree, kinds="x" * d + "y" * d, products=None if d <= _MANY else [("y", "y")]
+    )
 
 
 def take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) -> Recipe:
@@ -82,11 +85,13 @@ def take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) ->
     options, d = problem.options, problem.d
     elements = problem.group.elements(images)
     samples = problem.samples.map(partial(with_images, elements)) if len(elements) > 1 else problem.samples
-    # Three standard errors do a little better than the paper's two.
-    threshold = (2.0 if options.method == "paper" else 3.0) if options.threshold is None else options.threshold
-    settings = SketchSettings(
-        max_rank=options.max_rank or (32 if d <= 4 else 24 if d <= 16 else 16), threshold=threshold
-    )
+    # With many sites most moments are zero, and three standard errors do a little better than the paper's two.
+    usual = 2.0 if options.method == "paper" or d <= _MANY else 3.0
+    threshold = usual if options.threshold is None else options.threshold
+    # A moment that a symmetry leaves unchanged gains nothing from that image, so its error is larger than it looks.
+    larger = min(len(elements), 2) ** 0.5
+    max_rank = options.max_rank or max(24 if d <= 16 else 16, (getattr(sketch, "degree", None) or 0) + 1)
+    settings = SketchSettings(max_rank=max_rank, noise=larger, threshold=larger * threshold)
     moments = sketch_moments(
         samples, interlace(sites), problem.bases, sketch=sketch, settings=settings, progress=options.progress
     )
@@ -113,7 +118,7 @@ def _significant_degrees(problem: Problem, recipe: Recipe) -> tuple[int, int] | 
     """The degrees of x and of y past which no moment is clear of the noise, if they are the fit's to choose."""
     if problem.options.degree is not None or problem.options.basis is not None:
         return None
-    tensor = recipe.moments.density(replace(recipe.settings, threshold=5.5)).tensor
+    tensor = recipe.moments.density(replace(recipe.settings, threshold=5 * recipe.settings.noise)).tensor
     degrees = [4, 4]
     for node, core in zip(tensor.tree.nodes, tensor.cores, strict=True):
         for column in node.columns:
@@ -122,12 +127,32 @@ def _significant_degrees(problem: Problem, recipe: Recipe) -> tuple[int, int] | 
     return degrees[0], degrees[1]
 
 
+def unresolved(recipe: Recipe) -> float:
+    """The largest correlation between a leaf and the rest at which its rank ran out. It is 0 if none did."""
+    worst = 0.0
+    for node, spectrum in zip(recipe.moments.tree.nodes, recipe.moments.spectra, strict=False):
+        kept = spectrum.values[: recipe.settings.max_rank]
+        if node.columns and len(kept) > 2 and not isinstance(recipe.moments.bases[node.columns[0]], Discrete):
+            worst = max(worst, kept[-1] * (kept[-1] > spectrum.noise))
+    return float(worst)
+
+
+def _other_sketch(problem: Problem, recipe: Recipe) -> ClusterSketch:
+    """A sharper sketch if the leaves need one; else a richer one for many sites and a plainer one for few."""
+    sketch, most = recipe.sketch, max(basis.size for basis in problem.bases) - 1
+    if unresolved(recipe) > 0.1 and sketch.degree < most:
+        return replace(sketch, degree=most, products=None)
+    if problem.d > _MANY:
+        return replace(sketch, products=None)
+    return replace(sketch, size=sketch.size // 2, degree=sketch.degree // 2)
+
+
 def _variants(problem: Problem, recipe: Recipe) -> Iterator[dict[str, Any]]:
     """Changes to a recipe that need no new pass over the data."""
     options, settings = problem.options, recipe.settings
     if options.threshold is None:
-        yield from ({"threshold": factor * settings.threshold} for factor in (1.5, 2 / 3, 0.0))
-    yield {"noise": 1.5}
+        yield from ({"threshold": factor * settings.threshold} for factor in (1.5, 0.6, 0.0))
+    yield {"noise": 1.4 * settings.noise}
     if options.max_rank is None:
         yield {"max_rank": settings.max_rank // 2}
 
@@ -186,8 +211,8 @@ def _train(problem: Problem, sites: Tree, judge: Judge, target: float, block: Bl
 
 
 def fixed_fit(problem: Problem, sites: Tree) -> Fit:
-    """One sketch at fixed settings."""
-    recipe = take_moments(problem, sites, problem.sketch, _IMAGES)
+    """One sketch at fixed settings. It uses one symmetry, as more cost time and hardly help a sketch."""
+    recipe = take_moments(problem, sites, problem.sketch, 2)
     return Fit(recipe, assemble(problem, recipe))
 
 
@@ -209,7 +234,7 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: in
         if problem.group.generators:
             fit = contest.better(fit, contest.sketch(sites, sketch, _IMAGES), -1.0)
         if problem.options.sketch is None:
-            other = replace(sketch, products=None) if problem.d > _MANY else replace(sketch, size=sketch.size // 2)
+            other = _other_sketch(problem, fit.recipe)
             fit = contest.better(fit, contest.sketch(sites, other, fit.recipe.images))
         fit = contest.tuned(fit)
     if kernel is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -128,10 +129,8 @@ def _combine(matrix: Array, table: Array, rows: Array, dtype: Any) -> Array:
 def _product_sums(factors: list[Array]) -> Array:
     """Sums over the last axis of the outer product of ``factors``, stacked on those of its square."""
     shape = [len(factor) for factor in factors]
-    half = min(
-        range(1, len(shape) + 1), key=lambda i: np.prod(shape[:i], dtype=float) + np.prod(shape[i:], dtype=float)
-    )
-    heights = [int(np.prod(shape[:half])), int(np.prod(shape[half:]))]
+    half = min(range(1, len(shape) + 1), key=lambda i: math.prod(shape[:i]) + math.prod(shape[i:]))
+    heights = [math.prod(shape[:half]), math.prod(shape[half:])]
     sums = np.zeros((2, *heights), factors[0].dtype)
     n, step = factors[0].shape[1], max(_VALUES // max(heights), 1)
     for start in range(0, n, step):

@@ -41,9 +41,10 @@ class ClusterSketch:
     """Averages of low-degree basis functions over clusters of variables, and products of those.
 
     ``size`` is the number of functions on each side of an edge; a side of ``v < 8`` variables has ``v / 8`` of
-    that. By default it falls from 160 to 48 as the number of variables grows. ``kinds`` gives each column a label:
-    only variables of one kind are averaged together. Nearness is read from the tree's lattice positions, or else
-    from correlations in the samples.
+    that. By default it falls from 160 to 48 as the number of variables grows. ``degree``, by default ``size / 8``, is
+    the most basis functions taken of one variable, and so bounds the rank next to a leaf. ``kinds`` gives each
+    column a label: only variables of one kind are averaged together. Nearness is read from the tree's lattice
+    positions, or else from correlations in the samples.
 
     By default the simplest products of all sorts are used. ``products`` restricts them to the given pairs of kinds,
     averaged over one cluster: ``[("y", "y")]`` leaves the plain averages and the squares of the y averages. Fewer
@@ -51,12 +52,15 @@ class ClusterSketch:
     """
 
     size: int | None = None
+    degree: int | None = None
     kinds: Sequence[Hashable] | None = None
     products: Sequence[tuple[Hashable, Hashable]] | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None:
             object.__setattr__(self, "size", as_count(self.size, "size", 8))
+        if self.degree is not None:
+            object.__setattr__(self, "degree", as_count(self.degree, "degree"))
         if self.kinds is not None:
             object.__setattr__(self, "kinds", tuple(self.kinds))
         if self.products is not None:
@@ -116,7 +120,8 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     size = sketch.size or default_size(d)
     kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
     lineup = Lineup(tree, kinds)
-    singles, values = _standardise(lineup, bases, pilot, max(size // 8, 2))
+    degree = getattr(sketch, "degree", None) or max(size // 8, 2)
+    singles, values = _standardise(lineup, bases, pilot, degree)
     lattice = tree.positions is not None
     if tree.positions is not None:
         distance = clusters.lattice_distances(tree.positions[lineup.columns])
@@ -127,29 +132,36 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
         _align_signs(lineup, singles, leading[0])
     degrees = [_degrees(bases[c], len(v)) for c, v in zip(lineup.columns, values, strict=True)]
     chooser = _Chooser(lineup, degrees, allowed)
-    features: list[tuple[list[Feature], ...]] = [()] * len(tree.edges)
+
+    def side(parts: list[Span], whole: Span, across: Array) -> list[Feature]:
+        own = sum(b - a for a, b in parts)
+        # Facing few variables, a side needs few functions: the rank is low, and each function adds noise.
+        count = max(min(size, size * own // 8, size * (d - own + 1) // 4), 2)
+        if isinstance(sketch, ProductSketch):
+            places = np.concatenate([np.arange(*part) for part in parts])
+            near = clusters.nearest_variables(places, across, sketch.neighbours)
+        else:
+            near = clusters.coarse_clusters(lineup, parts, across, max(count // (2 * lineup.counts.shape[1]), 2), axes)
+            # The whole side's average sees what all variables share, which a lattice's outer side has no need of.
+            if len(near) > 3 and (whole[0] < whole[1] or not lattice):
+                near.insert(2, whole)
+        # A sharp dependence runs through the rough functions of one neighbour: for a leaf, its partner in a unit.
+        sharp = degree if min(own, d - own) == 1 else count // 6 if allowed is None else 0
+        if d - own == 1:
+            near.sort(key=lambda span: not _one_unit(lineup, span, (whole[1], whole[0])))
+        return chooser.features(near, max(count, sharp + count // 2 * (own > 1)), sharp)
+
+    features: list[tuple[list[Feature], ...]] = [([], [])] * len(tree.edges)
     for edge, across in clusters.distances_to_cut(lineup, distance):
         start, stop = lineup.spans[edge]
-        if stop - start in (0, d):
-            features[edge] = ([], [])
-            continue
-        sides = []
-        for parts, whole in zip(lineup.cover((start, stop)), ((start, stop), (stop, start)), strict=True):
-            own = sum(b - a for a, b in parts)
-            # Facing few variables, a side needs few functions: the rank is low, and each function adds noise.
-            count = max(min(size, size * own // 8, size * (d - own + 1) // 4), 2)
-            if isinstance(sketch, ProductSketch):
-                places = np.concatenate([np.arange(*part) for part in parts])
-                near = clusters.nearest_variables(places, across, sketch.neighbours)
-            else:
-                budget = max(count // (2 * lineup.counts.shape[1]), 2)
-                near = clusters.coarse_clusters(lineup, parts, across, budget, axes)
-                # The whole side's average sees what all variables share, which a lattice's outer side has no need of.
-                if len(near) > 3 and (whole[0] < whole[1] or not lattice):
-                    near.insert(2, whole)
-            sides.append(chooser.features(near, count))
-        features[edge] = tuple(sides)
+        if 0 < stop - start < d:
+            inner, outer = lineup.cover((start, stop))
+            features[edge] = side(inner, (start, stop), across), side(outer, (stop, start), across)
     return AtomPlan(singles, lineup.kinds, features)
+
+
+def _one_unit(lineup: Lineup, a: Span, b: Span) -> bool:
+    return a[1] - a[0] == abs(a[0] - b[0]) == 1 and lineup.units((min(a[0], b[0]), max(a[1], b[1]))) == 1
 
 
 def _kind_numbers(sketch: ClusterSketch, d: int) -> tuple[Array, Pairs]:
@@ -215,10 +227,13 @@ class _Chooser:
             self._contents[span] = tuple(content)
         return self._contents[span]
 
-    def features(self, near: list[Span], count: int) -> list[Feature]:
+    def features(self, near: list[Span], count: int, sharp: int) -> list[Feature]:
+        """``count`` functions, starting with up to ``sharp`` of each lone variable in the nearest cluster."""
         pattern = tuple(map(self._content, near))
         one_unit = len(pattern) == 1 and all(lone for _, lone, _ in pattern[0])
         chosen = _simplest(pattern, count) if self._allowed is None or one_unit else _listed(pattern, self._allowed)
+        first = [((0, kind, k + 1),) for kind, lone, own in pattern[0] if lone for k in range(min(len(own), sharp))]
+        chosen = list(dict.fromkeys(first + chosen))
         return [tuple(sorted(Atom(*near[c], kind, k) for c, kind, k in product)) for product in chosen[:count]]
 
 
