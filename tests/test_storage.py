@@ -184,9 +184,10 @@ def test_truncated_files_are_refused(saved):
 def test_a_changed_byte_never_changes_the_result(saved):
     whole, refusals = saved.read_bytes(), 0
     for position in range(0, len(whole), 13):
-        saved.write_bytes(whole[:position] + bytes([whole[position] ^ 0x10]) + whole[position + 1 :])
+        changed = saved.with_name(f"{position}.npz")
+        changed.write_bytes(whole[:position] + bytes([whole[position] ^ 0x10]) + whole[position + 1 :])
         try:
-            assert np.array_equal(tn.load(saved).content, np.arange(500))
+            assert np.array_equal(tn.load(changed).content, np.arange(500))
         except FormatError:
             refusals += 1
     assert refusals > 300

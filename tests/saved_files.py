@@ -1,0 +1,135 @@
+"""The committed files of format version 1, and the values that every release must read from them.
+
+`python tests/saved_files.py` writes the files that are missing. A released file is never rewritten.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import treenet as tn
+from treenet import markov
+from treenet.functions import Mapped
+
+DIRECTORY = Path(__file__).parent / "saved_v1"
+POINTS = np.array([[0.1, 0.7, 0.4, 0.9, 0.3, 2], [0.8, 0.2, 0.6, 0.1, 0.5, 0], [0.5, 0.5, 0.9, 0.3, 0.7, 1]])
+STATES = POINTS[:, :2]
+
+
+def tree():
+    held = [["a"], [], [7, ("x", 0)], [2.5], [frozenset({1})], ["n"]]
+    return tn.Tree([4, 4, 4, 5, 5, None], held, labels=["p", 1, (2,), 3.5, "hub", "root"])
+
+
+def tensor():
+    real = tn.TreeTensor.random(tree(), 2, 2, seed=0)
+    return tn.TreeTensor(tree(), [(1 + 0.5j) * core for core in real.cores], log_scale=1.5)
+
+
+def bases():
+    column = np.random.default_rng(0).exponential(size=500)
+    mapped = Mapped.from_samples(tn.Legendre(3), column, domain=(0, 12))
+    hermite, spline = tn.Hermite(3, mean=0.5, std=2.0), tn.BSpline(5, (0, 1))
+    return [tn.Legendre(3, (0, 1)), tn.Fourier(1, (0, 2)), hermite, spline, mapped, tn.Discrete(3)]
+
+
+def function():
+    return tn.TreeFunction(tn.TreeTensor.random(tree(), [b.size for b in bases()], 2, seed=1), bases())
+
+
+def combination():
+    """Arithmetic across unlike bases, which gives derived bases."""
+    line = tn.Tree.chain(1)
+    a, b = (tn.TreeTensor.product(line, [vector]) for vector in ([1.0, 0.5, -0.3], [0.2, 1.0, 0.7]))
+    f, g = tn.TreeFunction(a, tn.Legendre(2, (0, 1))), tn.TreeFunction(b, tn.Fourier(1, (0, 1)))
+    return f * g + f
+
+
+def density():
+    rng = np.random.default_rng(2)
+    samples = np.column_stack([rng.beta(2, 3, (2000, 5)), rng.integers(3, size=2000)])
+    samples[:, 1] = (samples[:, 0] + samples[:, 1]) / 2
+    return tn.fit_density(samples, tree=tn.Tree.balanced(6), basis=bases(), max_rank=2)
+
+
+def interpolant():
+    return tn.interpolate(lambda x: np.exp(x.sum(axis=1)), tn.Tree.chain(2), tn.Legendre(8, (0, 1)), rtol=1e-6)
+
+
+def linear():
+    return markov.OrnsteinUhlenbeck([[1.0, -0.5], [0.0, 2.0]], [1.0, 1.5])
+
+
+def operator():
+    sde = markov.GinzburgLandau((2,), 0.3, 1.0)
+    return markov.learn_operator(sde, (-2, 2), 0.5, 0.01, n_paths=3000, degree=5, max_rank=4)
+
+
+def latent_operator():
+    """An operator with a kernel apart from its joint density, and with held-out pairs."""
+    x0 = np.random.default_rng(3).uniform(-2, 2, (2000, 2))
+    xt = markov.simulate(linear(), x0, 0.5, 0.01)
+    return markov.fit_operator(x0, xt, (-2, 2), method="latent", degree=5, max_rank=4)
+
+
+def evolution():
+    return markov.learn_evolution(linear(), (-2, 2), [0, 1, 2], dt=0.01, n_paths=5000, degree=8, max_rank=4)
+
+
+def read_tree(tree):
+    layout = [(node.label, node.variables, node.parent and node.parent.label) for node in tree.nodes]
+    return {"variables": repr(tree.variables), "nodes": repr(layout)}
+
+
+def read_tensor(tensor):
+    return {"real": tensor.to_dense().real, "imaginary": tensor.to_dense().imag}
+
+
+def read_function(f):
+    x = POINTS[:, : len(f.tree.variables)]
+    return {"values": f(x), "gradients": f.grad(x)}
+
+
+def read_density(p):
+    x = POINTS[:, : len(p.tree.variables)]
+    return {"expansion": p.function(x), "logpdf": p.logpdf(x), "mean": p.mean()}
+
+
+def read_operator(op):
+    return {"u": op.backward(tn.Additive(np.cos))(STATES), "mean": op.mean(STATES), "joint mean": op.joint.mean()}
+
+
+def read_evolution(ev):
+    return {"times": ev.times, "u": [ev.backward(tn.Additive(np.cos))(STATES, t) for t in ev.times]}
+
+
+def read_symmetry(g):
+    return {"images": g(STATES)}
+
+
+FILES = {
+    "tree": (tree, read_tree),
+    "grid": (lambda: tn.Tree.grid((2, 3)), lambda grid: read_tree(grid) | {"positions": grid.positions}),
+    "tensor": (tensor, read_tensor),
+    "function": (function, read_function),
+    "combination": (combination, read_function),
+    "interpolant": (interpolant, read_function),
+    "density": (density, read_density),
+    "expansion": (lambda: density().function, read_function),
+    "operator": (operator, read_operator),
+    "latent_operator": (latent_operator, read_operator),
+    "forward_density": (lambda: operator().forward(tn.Separable(lambda x: (2 + x) / 8 * (abs(x) <= 2))), read_density),
+    "evolution": (evolution, read_evolution),
+    "symmetry": (lambda: markov.Symmetry([1, 0], [1, -1]), read_symmetry),
+}
+
+if __name__ == "__main__":
+    DIRECTORY.mkdir(exist_ok=True)
+    for name, (make, read) in FILES.items():
+        if not (DIRECTORY / f"{name}.npz").exists():
+            obj = make()
+            values = {key: np.asarray(value).tolist() for key, value in read(obj).items()}
+            (DIRECTORY / f"{name}.json").write_text(json.dumps(values, allow_nan=False) + "\n")
+            tn.save(obj, DIRECTORY / f"{name}.npz")
+            print(f"wrote {name}")
