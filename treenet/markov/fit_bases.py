@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from treenet.errors import AccuracyWarning
 from treenet.functions import Legendre, Mapped
 from treenet.inputs import Array
 from treenet.markov.groups import Group
-from treenet.sketching import Block
+from treenet.sketching import Block, Samples
 
 _END_MARGIN = 0.02  # of the range of the end points, on each side
 _START_MARGIN = 0.1  # likewise for start points with tails, so that new ones seldom fall outside
@@ -35,6 +37,22 @@ def require_spread(ranges: Array, variables: Sequence[Hashable], name: str) -> N
     for variable, (low, high) in zip(variables, ranges, strict=True):
         if high - low <= 1e-13 * max(abs(low), abs(high)):
             raise ValueError(f"column {variable!r} of {name} is constant at {low:g}; drop it")
+
+
+def warn_of_duplicates(ranges: Array, variables: Sequence[Hashable], samples: Samples) -> None:
+    """Warn of two sites that are equal at both ends of the pairs. ``ranges`` has the rows of all x's, then all y's."""
+    d = len(variables)
+    first: dict[bytes, int] = {}
+    alike = [(first.setdefault(ranges[[j, d + j]].tobytes(), j), j) for j in range(d)]
+    suspects = [(i, j) for i, j in alike if i != j]
+    rows = samples.head(64).rows if suspects else ranges
+    for i, j in suspects:
+        if np.array_equal(rows[:, [i, d + i]], rows[:, [j, d + j]]):
+            message = (
+                f"columns {variables[i]!r} and {variables[j]!r} are equal, so the pairs have no density and the fit "
+                "is poor; drop one of them"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _padded(ranges: Array, margin: float) -> Array:

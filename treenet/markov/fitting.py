@@ -55,6 +55,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
     ranges = np.column_stack([summary.low, summary.high])
     for name, side in zip(origin.names, (ranges[:d], ranges[d:]), strict=True):
         fit_bases.require_spread(side, variables, name)
+    fit_bases.warn_of_duplicates(ranges, variables, samples)
 
     given = None if options.basis is None else [orthonormal(b) for b in bases_for(options.basis, variables)]
     box = origin.box if given is None else _box_of(given, origin.box, variables)

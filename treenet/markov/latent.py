@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from treenet.inputs import Array
 from treenet.markov.fit_bases import with_degree
 from treenet.markov.groups import Group
 from treenet.markov.latent_gradient import Messages, Network, objective_gradient
-from treenet.markov.latent_tree import X_LEAVES, Y_LEAVES, Family, Zone, block_size, families_of, kernel_tree
+from treenet.markov.latent_tree import X_LEAVES, Y_LEAVES, Family, Member, Zone, block_size, families_of, kernel_tree
 from treenet.network import Tree, TreeTensor
 from treenet.runtime import progress_bar, thread_map
 from treenet.sketching import Block
@@ -207,7 +207,7 @@ class Trainer:
         tree = kernel_tree(self._sites, list(families))
         cores = []
         for node in tree.nodes:
-            f, i = node.label  # type: ignore[misc]
+            f, i = cast(Member, node.label)
             if f == X_LEAVES:
                 core = x_cores[i]
             elif f == Y_LEAVES:

@@ -22,7 +22,7 @@ Member = tuple[int, int]  # a family's number, and a place within that family
 X_LEAVES, Y_LEAVES = 0, 1
 
 _LARGEST_BLOCK = 8  # deeper encoders overstate the response to starts that are much smoother than the samples
-_BLOCK_SHARE = 0.6  # of the x-y correlation that must survive averaging over blocks
+_BLOCK_SHARE = 0.7  # of the x-y correlation that must survive averaging over blocks
 
 
 class Zone(IntEnum):
@@ -59,7 +59,8 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
     total, best = float(np.sum(halves[0] * halves[1])), 1
     below = [len(sites.columns_below(node)) for node in sites.nodes]
     for size in (2**k for k in range(1, _LARGEST_BLOCK.bit_length())):
-        starts, stop = set(), 0
+        starts: set[int] = set()
+        stop = 0
         for node in sites.nodes:
             stop += len(node.columns)
             if below[node.index] > size:

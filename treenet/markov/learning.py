@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -103,19 +103,16 @@ def learn_operators(
     ends = as_floats(times, "t").tolist()
     if np.ndim(ends) != 1 or not ends or not np.all(np.diff([t0, *ends]) > 0):
         raise ValueError(f"the end times {ends} must ascend and come after the start time {t0}")
-    origins = [
-        Origin(names=("x0", "the paths' ends"), box=box, t=end - t0, dynamics=Dynamics(sde, t0, end, dt))
-        for box in [as_domains(domain, variables)]
-        for end in ends
-    ]
-    paths = _Paths(sde, as_domains(domain, variables), t0, tuple(ends), dt, child_seed(root, 0))
+    box, names = as_domains(domain, variables), ("x0", "the paths' ends")
+    origins = [Origin(names=names, box=box, t=end - t0, dynamics=Dynamics(sde, t0, end, dt)) for end in ends]
+    paths = _Paths(sde, box, t0, tuple(ends), dt, child_seed(root, 0))
     columns = [(time, variable) for time in (t0, *ends) for variable in variables]
     operators: list[MarkovOperator] = []
     with Samples.generated(paths, as_count(n_paths, "n_paths"), columns, executor=executor) as samples:
         for k in reversed(range(len(ends))):  # the longest time has the most dependence to learn a tree from
             pairs = samples.map(partial(_pair, d, k + 1), _labels(variables))
             operators.append(fit_pairs(pairs, origins[k], settings, child_seed(root, 1, k)))
-            settings = FitOptions(**options | {"tree": operators[0].tree})
+            settings = replace(settings, tree=operators[0].tree)
     return operators[::-1]
 
 

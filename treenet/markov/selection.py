@@ -25,7 +25,7 @@ _MANY = 32  # sites
 _IMAGES = 4  # most symmetric images of the data in one sketch
 _LATENT_VALUES = 2**25  # most numbers that the latent kernel trains on, which bounds its memory
 _LATENT_FROM = 5000  # pairs; with fewer, its many parameters only fit the noise
-_TRIAL_STEPS, _STEPS = 100, 1200
+_TRIAL_STEPS, _STEPS, _EPOCHS = 100, 1200, 8
 _PROMISING = 0.9  # share of the sketch's gain over a constant that a short trial must reach
 
 
@@ -72,7 +72,7 @@ class Fit:
 
 
 def default_sketch(d: int, max_rank: int | None) -> ClusterSketch:
-    """With many sites, products that hold an x turn the normaliser negative far from the data, so they are left out."""
+    """With many sites, products that hold an x are left out: they turn the normaliser negative far from the data."""
     size = 256 if d <= 2 else 160 if d <= 8 else 96 if d <= _MANY else 48
     degree = max_rank - 1 if max_rank is not None and max_rank > max(size // 8, 16) else size // 8
     return ClusterSketch(
@@ -202,11 +202,12 @@ def _train(problem: Problem, sites: Tree, judge: Judge, target: float, block: Bl
     options = problem.options
     pairs = latent.read_pairs(block, sites, problem.bases)
     trainer = latent.Trainer(pairs, sites, problem.group, options.max_rank, child_seed(problem.seed, 1))
-    batch = 128 if problem.d > 48 else 256 if problem.d > 16 else 512
+    # Few sites make a noisier gradient and a cheaper one; few pairs must not be gone over too often.
+    batch = min(128 if problem.d > 48 else 256, 2 * max(_EPOCHS * len(pairs.levels) // (2 * _STEPS), 16))
     trainer.train(_TRIAL_STEPS, batch, options.progress)
     if np.isfinite(target) and judge.mean(judge.losses(trainer.kernel(problem.bases))) > target:
         return None
-    trainer.train(min(_STEPS, 8 * len(pairs.levels) // batch + 1), batch, options.progress)
+    trainer.train(min(_STEPS, _EPOCHS * len(pairs.levels) // batch + 1), batch, options.progress)
     return trainer.kernel(problem.bases)
 
 

@@ -264,7 +264,7 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
         for kind, lone, degrees in content
         for k, degree in enumerate(degrees, 1)
     )
-    heap = [(atom[0], (i,)) for i, atom in enumerate(atoms)]
+    heap: list[tuple[float, tuple[int, ...]]] = [(atom[0], (i,)) for i, atom in enumerate(atoms)]
     chosen: list[tuple[tuple[int, int, int], ...]] = []
     while heap and len(chosen) < count:
         cost, product = heapq.heappop(heap)

@@ -46,7 +46,8 @@ def make_on_worker(make: Callable[[], Any]) -> Any:
 def total(work: Work, shards: Iterable[Shard], executor: Any, bar: Any) -> Any:
     """The sum of ``work(block)`` over the shards. ``bar`` advances by one for each."""
     if is_client(executor):
-        return _total_on_cluster(work, shards, executor, bar)
+        with executor.as_current():
+            return _total_on_cluster(work, shards, executor, bar)
     if executor is None:
         parts = thread_map(lambda shard: (work(shard.read(*shard.pieces)), 1), shards)
     else:

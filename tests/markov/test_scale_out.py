@@ -1,0 +1,95 @@
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cluster_drifts import Logged
+
+import treenet as tn
+from treenet import markov
+from treenet.sketching import Samples
+
+POINTS = np.random.default_rng(0).uniform(-1, 1, (20, 4))
+SKETCH = tn.ClusterSketch(size=24, kinds="xxxxyyyy")
+
+
+def means(drift, executor=None, **options):
+    options = {"degree": 4, "max_rank": 4, "n_paths": 70_000, "sketch": SKETCH} | options
+    return markov.learn_operator(markov.SDE(drift, 1.0, 4), (-1, 1), 0.5, 0.25, executor=executor, **options).mean(
+        POINTS
+    )
+
+
+@pytest.fixture(scope="module")
+def local():
+    return means(lambda x, t: -x)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def simulated_elsewhere(folder):
+    processes = {int(path.stem) for path in folder.glob("*.pid")}
+    return bool(processes) and os.getpid() not in processes
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_the_number_of_threads_does_not_matter(local, threads, monkeypatch):
+    monkeypatch.setenv("TREENET_NUM_THREADS", threads)
+    np.testing.assert_allclose(means(lambda x, t: -x), local, atol=1e-10)
+
+
+def test_executors_give_the_local_result(local, tmp_path):
+    with ThreadPoolExecutor(3) as threads:
+        np.testing.assert_allclose(means(lambda x, t: -x, threads), local, atol=1e-10)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
+        np.testing.assert_allclose(means(Logged(tmp_path), processes), local, atol=1e-10)
+    assert simulated_elsewhere(tmp_path)
+
+
+def test_a_cluster_gives_the_local_result(local, client, tmp_path):
+    np.testing.assert_allclose(means(Logged(tmp_path), client), local, atol=1e-10)
+    assert simulated_elsewhere(tmp_path)
+
+
+def test_a_cluster_trains_the_same_latent_kernel(client, tmp_path):
+    options = {"method": "latent", "n_paths": 3000}
+    np.testing.assert_allclose(means(Logged(tmp_path), client, **options), means(lambda x, t: -x, **options), atol=1e-5)
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_dask_arrays_are_samples(client, on_cluster):
+    import dask.array
+
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (20_000, 4))
+    y = x / 2 + rng.normal(size=x.shape)
+    options = {"domain": (-1, 1), "degree": 4, "max_rank": 4, "sketch": SKETCH}
+    lazy = dask.array.from_array(x, chunks=(3000, 2)), dask.array.from_array(y, chunks=7000)
+    op = markov.fit_operator(*lazy, executor=client if on_cluster else None, **options)
+    np.testing.assert_allclose(op.mean(POINTS), markov.fit_operator(x, y, **options).mean(POINTS), atol=1e-10)
+
+
+def test_a_worker_that_dies_while_simulating_changes_nothing(local, client, tmp_path):
+    np.testing.assert_allclose(means(Logged(tmp_path, fatal=True), client), local, atol=1e-10)
+    assert (tmp_path / "died").exists()
+
+
+def test_shards_lost_between_passes_are_made_again(client):
+    def make(start, stop):
+        return np.arange(start, stop, dtype=float)[:, None]
+
+    with Samples.generated(make, 200_000, [0], executor=client) as samples:
+        assert samples.total(lambda block: block.rows.sum()) == 199_999 * 100_000
+        held = client.has_what()
+        client.restart_workers([max(held, key=lambda worker: len(held[worker]))])
+        assert samples.total(lambda block: block.rows.sum()) == 199_999 * 100_000
