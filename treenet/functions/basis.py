@@ -10,6 +10,7 @@ import numpy as np
 
 from treenet.functions.measures import Domain, Measure, integrate, panel_rule
 from treenet.inputs import Array, as_count, as_floats, frozen
+from treenet.network import svd
 
 MAX_SIZE = 100_000
 Univariate = Callable[[Array], Any]
@@ -77,6 +78,15 @@ class FullBasis:
         x = x if x.dtype == np.float32 else x.astype(np.float64, copy=False)
         return np.ascontiguousarray(self._rows(x, self.size if count is None else min(count, self.size)), x.dtype)
 
+    def quick_rows(self, x: Array) -> Array:
+        """Functions with the same span that are cheaper to evaluate."""
+        return self.rows(x)
+
+    @property
+    def to_quick(self) -> Array | None:
+        """The matrix that takes coefficients to those of `quick_rows`, or None if they are the same."""
+        return None
+
     def derivative(self, x: Any) -> Array:
         """The derivatives at ``x``, shaped like the values."""
         points = as_floats(x, "x")
@@ -122,16 +132,18 @@ class FullBasis:
 
     def from_moments(self, moments: Array) -> Array:
         """The coefficients of the function in the span for which ``E[function b_k] = moments[k]``."""
-        return moments if self.is_orthonormal else self._inverse_gram @ moments
+        return moments if self.is_orthonormal else self._whitening.T @ (self._whitening @ moments)
 
     @cached_property
-    def _inverse_gram(self) -> Array:
+    def _whitening(self) -> Array:
+        """A factor of the inverse Gram matrix, which itself would square the condition number."""
         nodes, weights = self.quadrature()
         rows = self.rows(nodes) * np.sqrt(weights)
         norms = np.linalg.norm(rows, axis=1)
         scale = 1 / np.where(norms > 0, norms, 1)
-        inverse = np.linalg.pinv(rows * scale[:, None], 1e-7) * scale
-        return inverse.T @ inverse
+        vectors, values, _ = svd(rows * scale[:, None])
+        keep = values > 1e-8 * values[0]
+        return (vectors[:, keep] / values[keep]).T * scale
 
     @cached_property
     def means(self) -> Array:

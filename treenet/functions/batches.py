@@ -34,7 +34,8 @@ def over_points(work: Callable[[Array], Array], x: Any, variables: Sequence[Hash
     rows, single = as_rows(x, variables)
     if len(rows) == 0:
         return np.zeros((0, *work(np.zeros((len(variables), 0))).shape[1:]))
-    length = math.ceil(len(rows) / math.ceil(len(rows) / length))
+    if len(rows) > length:  # an even number of equal blocks shares out well, and does not depend on the threads
+        length = math.ceil(len(rows) / (2 * math.ceil(len(rows) / (2 * length))))
 
     def block(start: int) -> Array:
         points = as_floats(rows[start : start + length], "x")

@@ -34,7 +34,7 @@ class Density:
 
     The bases are made orthonormal, so the entries of ``tensor`` are the moments ``E[prod_j b_{k_j}]``.
 
-    An expansion can be negative. `sample` draws one variable at a time, raising each conditional to at least
+    An expansion can be negative. `sample` draws one variable at a time, clipping each conditional at
     ``floor`` times the basis's measure; `pdf` and `logpdf` are the density of exactly that sampler. `function`,
     `mean`, `cov` and `expect` belong to the signed expansion, and `marginal` and `condition` act on it.
     """

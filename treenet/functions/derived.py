@@ -10,6 +10,7 @@ import numpy as np
 
 from treenet.functions.basis import Basis, FullBasis, as_size
 from treenet.functions.families import Parametric
+from treenet.functions.marginals import marginal_knots
 from treenet.functions.measures import Measure, SplineMeasure, Uniform, as_domain
 from treenet.inputs import Array, as_floats, frozen
 from treenet.registry import register
@@ -104,8 +105,6 @@ class Mapped(Parametric):
     @classmethod
     def from_samples(cls, basis: Any, values: Any, *, weights: Any = None, domain: Any = None) -> Mapped:
         """``basis`` under the map that a column of data suggests. Without ``domain``, tails reach far past the data."""
-        from treenet.functions.marginals import marginal_knots
-
         return cls(basis, *marginal_knots(values, weights, domain))
 
     def __repr__(self) -> str:
@@ -178,6 +177,14 @@ class Orthonormalised(_Wrapper):
         self._set(basis=as_basis(self.basis), matrix=frozen(as_floats(self.matrix, "matrix")))
         if self.matrix.shape[1:] != (self.basis.size + 1,) or not np.isfinite(self.matrix).all():
             raise ValueError(f"matrix must be finite with {self.basis.size + 1} columns, not {self.matrix.shape}")
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Orthonormalised:
+        loaded = cls(**state)
+        nodes, weights = loaded.quadrature()
+        if not np.allclose(loaded.rows(nodes) ** 2 @ weights, 1, atol=1e-3):
+            raise ValueError(f"the functions of {loaded.basis!r} are not those that were saved; has its class changed?")
+        return loaded
 
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Orthonormalised) and self.basis == other.basis

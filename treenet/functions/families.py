@@ -73,6 +73,27 @@ class Legendre(Parametric):
         low, high = self.domain
         return _recurrence((x - (low / 2 + high / 2)) * (2 / (high - low)), count, self._steps)
 
+    def quick_rows(self, x: Array) -> Array:
+        """Twice the Chebyshev polynomials, whose number doubles with each ``C_{m+k} = C_m C_k - C_{m-k}``."""
+        if not 2 < self.degree < 200:
+            return self.rows(x)
+        low, high = self.domain
+        rows, known = np.empty((self.size, len(x))), 1
+        rows[0], rows[1] = 2, (x - (low / 2 + high / 2)) * (4 / (high - low))
+        while known < self.degree:
+            more = min(known, self.degree - known)
+            new = np.multiply(rows[1 : more + 1], rows[known], out=rows[known + 1 : known + more + 1])
+            new -= rows[known - more : known][::-1]
+            known *= 2
+        return rows
+
+    @cached_property
+    def to_quick(self) -> Array | None:
+        if not 2 < self.degree < 200:
+            return None
+        unit, nodes = Legendre(self.degree), np.cos(np.pi * (np.arange(self.size) + 0.5) / self.size)
+        return np.linalg.solve(unit.quick_rows(nodes).T, unit(nodes))
+
     def _slopes(self, x: Array) -> Array:
         norms = np.sqrt(2.0 * np.arange(self.size) + 1)[:, None]
         terms, slopes = self.rows(x) * norms, np.zeros((self.size, len(x)))

@@ -7,12 +7,14 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from treenet.functions.basis import FullBasis
 from treenet.functions.batches import as_variables, block_length, over_points, require_inside
+from treenet.functions.derived import Mapped
 from treenet.functions.families import Legendre
 from treenet.functions.spans import bases_for, constant_in, product_basis, sum_basis
 from treenet.inputs import Array, as_floats
@@ -55,6 +57,11 @@ class TreeFunction:
         """Temporary values per point in a sweep."""
         return len(self.bases) + max(core.size // max(core.shape, default=1) for core in self.tensor.cores)
 
+    @cached_property
+    def _quick(self) -> TreeTensor:
+        changes = zip(self.tree.variables, map(cache(attrgetter("to_quick")), self.bases), strict=True)
+        return self.tensor.apply({variable: matrix for variable, matrix in changes if matrix is not None})
+
     def __call__(self, x: Any) -> Any:
         """The values at points ``(n, d)``, or the value at one point ``(d,)``."""
         return over_points(self._values, x, self.tree.variables, block_length(self._width))
@@ -68,7 +75,7 @@ class TreeFunction:
         if not columns.size:
             return np.zeros(0)
         require_inside(columns, self.bases, self.tree.variables, "x")
-        return rescaled(*sweep(self.tensor, lambda j: self.bases[j].rows(columns[j])))
+        return rescaled(*sweep(self._quick, lambda j: self.bases[j].quick_rows(columns[j])))
 
     def _gradients(self, columns: Array) -> Array:
         if not columns.size:
@@ -128,10 +135,8 @@ class TreeFunction:
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, numbers.Complex):
-            return TreeFunction(self.tensor * other, self.bases)
         if not isinstance(other, TreeFunction):
-            return NotImplemented
+            return TreeFunction(self.tensor * other, self.bases) if _is_number(other) else NotImplemented
         bases, mine, theirs, back = self._pair_up(other, product_basis)
         product = self._changed(mine) * other._changed(theirs)
         return TreeFunction(product.apply(dict(zip(self.tree.variables, back, strict=True))), bases)
@@ -152,6 +157,10 @@ class TreeFunction:
 
     def _changed(self, matrices: Sequence[Array]) -> TreeTensor:
         return self.tensor.apply(dict(zip(self.tree.variables, matrices, strict=True)))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Complex)
 
 
 def matching_bases(tensor: TreeTensor, basis: Any) -> tuple[FullBasis, ...]:
@@ -183,7 +192,14 @@ def rows_at(values: Mapping[Hashable, float], tree: Tree, bases: Sequence[FullBa
     return rows
 
 
+def _family(basis: Any) -> str:
+    prefix = "mapped " if isinstance(basis, Mapped) else ""
+    while isinstance(basis, FullBasis) and hasattr(basis, "basis"):
+        basis = basis.basis
+    return prefix + type(basis).__name__
+
+
 def describe(tensor: TreeTensor, bases: Sequence[FullBasis]) -> str:
-    kinds = " and ".join(dict.fromkeys(type(getattr(b, "basis", b)).__name__ for b in bases))
+    kinds = " and ".join(dict.fromkeys(map(_family, bases)))
     shown = repr(bases[0]) if len(set(bases)) == 1 else f"{kinds} bases of size up to {max(b.size for b in bases)}"
     return f"{len(bases)} variables, {shown}, ranks up to {max(tensor.ranks.values(), default=1)}"

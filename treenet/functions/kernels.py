@@ -79,6 +79,29 @@ def _rescale(rows: Array, scale: Array) -> None:
 
 
 @_compiled
+def _lower(heights: Array, masses: Array, negative: Array, positive: Array) -> None:
+    """Take each lane's negative mass off its positive part."""
+    zero, tiny = heights.dtype.type(0), heights.dtype.type(1e-30)
+    for lane in range(LANES):
+        negative[lane], positive[lane] = zero, tiny
+    for run in range(len(masses) // _RUN):
+        for lane in range(LANES):
+            below, above = negative[lane], positive[lane]
+            for i in range(_RUN):
+                height, mass = heights[run * _RUN + i, lane], masses[run * _RUN + i]
+                below += mass * _larger(-height, zero)
+                above += mass * heights.dtype.type(height > zero)
+            negative[lane], positive[lane] = below, above
+    clipped = False
+    for lane in range(LANES):
+        clipped |= negative[lane] > zero
+        negative[lane] /= positive[lane]
+    for i in range(len(masses) if clipped else 0):
+        for lane in range(LANES):
+            heights[i, lane] -= negative[lane]
+
+
+@_compiled
 def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, ends: Array, hats: Array) -> None:
     """The hat in which the cumulative mass reaches ``uniform`` of the total: first its run of knots, then itself."""
     runs = len(masses) // _RUN
@@ -192,6 +215,7 @@ def _draw(
                     if scratch[lane] <= tiny:  # a lane with no mass draws from the measure
                         heights[:padded, lane], scratch[lane] = 0, 1
                 drawn = levels[slot, start : start + LANES]
+                _lower(heights, masses[begin : begin + padded], ends[0], ends[1])
                 _find_hats(heights, masses[begin : begin + padded], scratch, drawn, ends, hats[0])
                 _place(grids[begin : begin + knots], step, hats, drawn, shares)
                 _write_legs(table, heights, scratch, low, hats, shares, out)

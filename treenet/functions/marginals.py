@@ -10,24 +10,33 @@ from treenet.functions.measures import as_domain
 from treenet.inputs import Array, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
+_ATOM = 0.2
 _TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
 
 
 def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
     """Points and levels of a smoothed empirical distribution function."""
-    distinct, mass, count = _tally(values, weights)
-    levels = (np.cumsum(mass) - mass / 2) * (count / (count + 1)) + 0.5 / (count + 1)
-    chosen = _knots(levels, count)
+    distinct, mass, repeats, count = _tally(values, weights)
+    low, high = (-np.inf, np.inf) if domain is None else as_domain(domain)
+    if distinct[0] < low or distinct[-1] > high:
+        raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
+    # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
+    atoms = np.flatnonzero((mass >= _ATOM) & (repeats >= 5))
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
+    sides = np.clip(np.concatenate([distinct[atoms] - half, distinct[atoms] + half]), low, high)
+    distinct, index = np.unique(np.append(distinct, sides), return_inverse=True)
+    mass = np.bincount(index, np.append(mass, np.full(len(sides), 0.1 / count)))
+    mass = mass / mass.sum()
+    levels = np.cumsum(mass) - mass / 2
+    levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
+    chosen = np.union1d(_knots(levels, count), distinct.searchsorted(sides))
     points, levels = distinct[chosen], levels[chosen]
     if domain is None:
         # The heavier the tails, the further the domain reaches.
         spread = points[-1] - points[0]
-        reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2, 1e6)
+        reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2 + 400 / count, 1e6)
         low, high = points[0] - reach, points[-1] + reach
-    else:
-        low, high = as_domain(domain)
-        if points[0] < low or points[-1] > high:
-            raise ValueError(f"values run from {points[0]} to {points[-1]}, outside domain {domain!r}; widen it")
     left, left_mass = _tail(points[1] - points[0], levels[1] - levels[0], levels[0], points[0] - low)
     right, right_mass = _tail(points[-1] - points[-2], levels[-1] - levels[-2], 1 - levels[-1], high - points[-1])
     points = np.concatenate([points[0] - left[::-1], points, points[-1] + right])
@@ -39,8 +48,8 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     return points[keep], levels
 
 
-def _tally(values: Any, weights: Any) -> tuple[Array, Array, float]:
-    """The distinct values, the share of each, and the effective number of samples."""
+def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
+    """The distinct values, the share and the count of each, and the effective number of samples."""
     column = as_floats(values, "values")
     mass = np.ones(column.shape) if weights is None else as_floats(weights, "weights")
     if column.ndim != 1 or mass.shape != column.shape:
@@ -53,7 +62,7 @@ def _tally(values: Any, weights: Any) -> tuple[Array, Array, float]:
     if len(distinct) < 2:
         raise ValueError(f"values must hold at least two different numbers, not {distinct}")
     mass = mass / mass.sum()
-    return distinct, np.bincount(index, mass), 1 / float(mass @ mass)
+    return distinct, np.bincount(index, mass), np.bincount(index), 1 / float(mass @ mass)
 
 
 def _knots(levels: Array, count: float) -> Array:
@@ -64,6 +73,9 @@ def _knots(levels: Array, count: float) -> Array:
     if len(inner):
         halved = inner[0] / 3.0 ** np.arange(1, 12)
         inner = np.concatenate([inner, halved[halved >= 4 / count], 1 - halved[halved >= 4 / count]])
+    # Without weights these all fall on the two extremes; with them, they follow a tail of light samples.
+    light = 0.5 / count / 4.0 ** np.arange(10)
+    inner = np.concatenate([inner, light, 1 - light])
     nearest = np.rint(np.interp(inner, levels, np.arange(len(levels)))).astype(int)
     return np.union1d(nearest, [0, len(levels) - 1])
 
@@ -72,7 +84,7 @@ def _tail(width: float, rise: float, mass: float, reach: float) -> tuple[Array, 
     """Distances past the last value, and the mass of each piece, given the last piece inside the data."""
     if reach <= 0:
         return np.zeros(0), np.zeros(0)
-    scale = _TAIL_POWER * width / np.log1p(rise / mass)  # continues the rate at which the last piece decays
+    scale = _TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)  # continues the rate at which the last piece decays
     span = np.log1p(reach / scale)
     growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / 0.4), 1, 24)) + 1))
     return scale * (growth[1:] - 1), -mass * np.diff(growth**-_TAIL_POWER)

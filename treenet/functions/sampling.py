@@ -1,13 +1,18 @@
 """Draw from a density's program, and score points under it.
 
-At a leaf, the conditional density is evaluated at the knots of its grid, raised to the floor, and interpolated
-linearly. Where the floor applies, the expansion has nothing to say about what that value implies, so later
-variables are conditioned as if this one had been integrated out. Their conditionals therefore keep a positive mass.
+At a leaf, the conditional density is evaluated at the knots of its grid, made positive, and interpolated linearly:
+
+    max(conditional - negative mass / measure of the positive part, floor)
+
+Clipping alone would keep the positive ripples of a truncated series and drop the negative ones, which inflates
+variances; lowering the positive part by the mass that is cut off removes most of that bias.
+
+Where the floor applies, the expansion has nothing to say about what that value implies, so later variables are
+conditioned as if this one had been integrated out. Their conditionals therefore keep a positive mass.
 """
 
 from __future__ import annotations
 
-import importlib.util
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -56,6 +61,8 @@ def _leaf(leaf: Leaf, floor: float, down: Array, drawn: Array, choose: Choose, l
     table, mean, masses = (array.astype(down.dtype, copy=False) for array in (leaf.table, leaf.mean, leaf.grid.masses))
     mass = mean @ down
     heights = table @ (down / np.where(mass * floor > np.finfo(down.dtype).tiny, mass, np.inf))
+    if heights.min() < 0:
+        heights += masses @ np.minimum(heights, 0) / np.maximum(masses @ (heights > 0), 1e-30)
     np.maximum(heights, floor, out=heights)
     near, far, share = choose(leaf, heights)
     lanes, total = np.arange(len(mass)), 0
@@ -162,8 +169,6 @@ def _precision(program: Program) -> Any:
 
 @cache
 def _kernel() -> Any:
-    if importlib.util.find_spec("numba") is None:
-        return None
     try:
         from treenet.functions import kernels
     except ImportError:

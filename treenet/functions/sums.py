@@ -111,7 +111,7 @@ class Separable(_OneAtATime):
             product = product * factor
             shift = np.clip(np.frexp(np.abs(product))[1], -1000, 1000)
             product, exponent = product * np.ldexp(1.0, -shift), exponent + shift
-        return product * np.ldexp(1.0, exponent)
+        return product * np.ldexp(1.0, np.where(product == 0, 0, exponent))
 
     def project(self, tree: Tree, basis: Any) -> TreeFunction:
         """The best approximation in ``basis``, of rank 1."""

@@ -30,6 +30,7 @@ _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _STATES = (3, 6, 12, 24, 48, 64)
 _LARGEST_CORE = 2**21
 _LENIENT_FLOOR = 1e-2  # for comparing sketches, so that a few points in negative regions do not decide
+_WORTH_DOUBLING = 2e-3  # gain in log likelihood per variable
 _NOTABLE_SHARE = 0.01
 
 
@@ -115,7 +116,7 @@ def _up_to(ladder: Sequence[int], most: int) -> list[int]:
 def _largest_rank(tree: Tree, bases: Sequence[Any]) -> int:
     """The rank at which the largest core is still of a moderate size."""
     room = [
-        (math.log(_LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns)) / max(node.degree, 1)
+        (math.log(_LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns)) / (len(node.children) + 1)
         for node in tree.nodes
     ]
     return max(int(math.exp(min(room))), 1)
@@ -141,15 +142,18 @@ def _choose_sketch(trial: _Trial, sketch: Any) -> _SketchChoice:
         return trial.mean(Density(density.tensor, density.bases, floor=_LENIENT_FLOOR).logpdf(held))
 
     scores: dict[SketchSettings, float] = {}
-    for rank in _up_to(_RANKS, min(most, int(supported.max()))):
+    for rank in _up_to(_RANKS, min(most, int(supported.max(initial=1)))):
         scores[replace(top, max_rank=rank)] = score(replace(top, max_rank=rank))
     best = max(scores, key=scores.__getitem__)
-    if best.max_rank >= supported.max():  # no cap was needed, and all the data may support more
+    if best.max_rank >= supported.max(initial=1):  # no cap was needed, and all the data may support more
         best, scores[top] = top, scores[best]
     if score(replace(best, threshold=0)) > scores[best]:
         best = replace(best, threshold=0)
     measure = sum(basis.measure.log_weight(column) for basis, column in zip(trial.bases, held.T, strict=True))
-    return _SketchChoice(best, trial.mean(moments.density(best).logpdf(held) - measure), supported)
+    # A signed expansion has holes, which few held-out rows can miss: charge it for one more row in one.
+    coupled = supported.max(initial=1) > 1 or any(len(node.columns) > 1 for node in trial.tree.nodes)
+    risk = coupled * 10 / len(held)
+    return _SketchChoice(best, trial.mean(moments.density(best).logpdf(held) - measure) - risk, supported)
 
 
 def _choose_states(trial: _Trial, rival: float, rng: np.random.Generator, progress: bool | None) -> StateModel | None:
@@ -169,12 +173,11 @@ def _choose_states(trial: _Trial, rival: float, rng: np.random.Generator, progre
         for states in ladder:
             bases = with_splines(trial.bases, int(min(8 + states // 2, 32, 4 + weights.sum() ** 0.4)))
             model = improve(initial_model(tree, bases, states, train, weights, rng), train, weights, steps, rng)
-            previous, latest = score, trial.mean(model.log_likelihood(held))
+            latest = trial.mean(model.log_likelihood(held))
             bar.update()
-            if latest > score:
-                best, score = model, latest
-            if latest < previous + 1e-3 * d:
+            if latest < score + _WORTH_DOUBLING * d:
                 break
+            best, score = model, latest
         # Training for longer helps with many rows and overfits with few.
         longer = improve(best, train, weights, 2 * steps, rng)
         longer_score = trial.mean(longer.log_likelihood(held))

@@ -80,7 +80,9 @@ def survey_block(box: Array | None, block: Block) -> Survey:
     kept, outside = usable(box, block)
     rows, weights = kept.rows, weights_of(kept)
     extremes = rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf)
-    return Survey(len(rows), outside, weights.sum(), weights @ weights, *extremes, (rows != np.floor(rows)).any(axis=0))
+    return Survey(
+        len(rows), outside, weights.sum(), float(weights @ weights), *extremes, (rows != np.floor(rows)).any(axis=0)
+    )
 
 
 def _thin(box: Array | None, rate: float, seed: np.random.SeedSequence, block: Block) -> list[Block]:

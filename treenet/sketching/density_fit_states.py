@@ -145,7 +145,8 @@ class StateModel:
 
     def tensor(self) -> TreeTensor:
         """The coefficients in ``bases``."""
-        cores, legs = [], {}
+        cores: list[Array] = []
+        legs: dict[int, Array] = {}
         for node in self.tree.nodes:
             factors = [self._emissions[j] / self.bases[j].means[:, None] for j in node.columns]
             factors += [legs.pop(child.index) for child in node.children]
