@@ -89,11 +89,11 @@ def solution_figure(operators, n_points, paths):
     for row, (name, op) in zip(axes, operators.items(), strict=True):
         solutions = np.array([op.backward(f)(x) for f in functions])
         errors = np.abs(solutions / means - 1)
-        print(f"{name}: mean relative error {errors.mean():.2%} (f+ {errors[0].mean():.2%}, f- {errors[1].mean():.2%})")
+        print(f"{name}: mean relative error {np.nanmean(errors):.2%}")
         for ax, sign, u, mean, stderr, error in zip(row, "+-", solutions, means, stderrs, errors, strict=True):
             ax.errorbar(u, mean, stderr, fmt=".", markersize=3, elinewidth=0.5, alpha=0.7)
             ax.axline((mean.mean(), mean.mean()), slope=1, color="black", linewidth=0.8)
-            ax.set(title=f"$f_{sign}$, {name}: {error.mean():.1%}", xlabel="operator", ylabel="Monte Carlo")
+            ax.set(title=f"$f_{sign}$, {name}: {np.nanmean(error):.1%}", xlabel="operator", ylabel="Monte Carlo")
     return figure
 
 

@@ -24,7 +24,7 @@ args = parser.parse_args()
 
 def torque(a):
     """The gradient of a potential with two wells in angles 0 and 1, which are coupled, and three in angle 2."""
-    return np.array([2, 3, 3]) * np.sin([2, 2, 3] * a) + np.sin(a[:, :1] - a[:, 1:2]) * [1, -1, 0] + 0.5 * np.sin(a)
+    return np.array([1.5, 2, 2]) * np.sin([2, 2, 3] * a) + np.sin(a[:, :1] - a[:, 1:2]) * [1, -1, 0] + 0.1 * np.sin(a)
 
 
 if args.file is None:
@@ -38,7 +38,7 @@ runs = runs if len(runs) > 3 else [part for run in runs for part in np.array_spl
 train, test = runs[: len(runs) * 3 // 4], runs[len(runs) * 3 // 4 :]
 
 # A Fourier basis makes each angle wrap. The starts are whatever the molecule visited, not uniform.
-settings = {"basis": tn.Fourier(5), "max_rank": 8} if args.quick else {"basis": tn.Fourier(12)}
+settings = {"basis": tn.Fourier(8), "max_rank": 12} if args.quick else {"basis": tn.Fourier(12)}
 op = markov.fit_trajectories(train, lag=args.lag, **settings)
 
 now, later = np.concatenate([run[: -args.lag] for run in test]), np.concatenate([run[args.lag :] for run in test])

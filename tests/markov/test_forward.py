@@ -68,6 +68,15 @@ def test_samples_as_the_start():
     check(coupled().forward(x[0], n_samples=50_000), x[0], np.zeros((2, 2)), 0.015)
 
 
+def test_sampling_agrees_with_the_backward_solution_although_the_operator_ripples():
+    basis = tn.Legendre(6)
+    op = independent(tn.Tree.balanced(2), np.eye(7), basis, basis)  # the identity, cut off at a low degree
+    x = points(200) / 5 + 0.3
+    p = op.forward(x, n_samples=5000)
+    np.testing.assert_allclose(p.mean(), x.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(np.diag(p.cov()), x.var(axis=0), atol=1e-12)
+
+
 def test_mass_outside_the_box_is_reported():
     share = 1 - (norm.cdf(1, 0.5, 0.4) - norm.cdf(-1, 0.5, 0.4)) ** 2
     density = bump(0.5, 0.4).project(tn.Tree.balanced(2), tn.Legendre(40, (-2.5, 3.5)))

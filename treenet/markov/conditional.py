@@ -147,13 +147,14 @@ class Conditional:
         return means[0] if single else means
 
     def _mean_at(self, x: Array) -> Array:
+        means = np.array([a @ b for a, b in zip(self._coordinate_moments, self.marginals(x), strict=True)])
+        return np.where(np.isnan(means).any(axis=0), np.nan, means).T
+
+    def marginals(self, x: Array) -> list[Array]:
+        """For each site, ``E[b_k(y_j) | x]`` as ``(size, n)``, at a chunk of checked points."""
         d, ones, rows = self.dim, constants(self.y_bases), self.rows_at(x)
         found = environments(self.density.tensor, lambda j: rows(j) if j < d else ones[j - d], range(d, 2 * d))
-        means = np.empty((d, len(x)))
-        for j, moments in enumerate(self._coordinate_moments):
-            marginal = found[d + j][0]
-            means[j] = moments @ marginal / np.where(marginal[0] > 0, marginal[0], np.nan)
-        return np.where(np.isnan(means).any(axis=0), np.nan, means).T
+        return [vector / np.where(vector[0] > 0, vector[0], np.nan) for vector, _ in found.values()]
 
     @cached_property
     def environment_chunk(self) -> int:

@@ -13,10 +13,11 @@ from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_floats, as_rows, child_seed, require_finite
 from treenet.markov.conditional import Conditional, constants, warn
 from treenet.markov.initial import Start, as_start
-from treenet.markov.overlaps import overlap
+from treenet.markov.overlaps import overlap, table
 from treenet.markov.regrouping import regroup
-from treenet.network import Tree, TreeTensor, rescaled, sweep
+from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.registry import register
+from treenet.runtime import thread_map
 from treenet.sketching import SketchSettings, sketch_density
 
 METHODS = ("auto", "contract", "sample")
@@ -66,7 +67,9 @@ class Route(NamedTuple):
     def checked(cls, method: str, n_samples: int | None, dim: int) -> Route:
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-        plenty = int(np.clip(8_000_000 // dim, 20_000, 200_000))  # many where they are cheap
+        plenty = int(
+            np.clip(2_000_000 // dim, np.clip(2**25 // dim, 5000, 50_000), 200_000)
+        )  # as memory and time allow
         return cls(method, plenty if n_samples is None else as_count(n_samples, "n_samples", 100))
 
 
@@ -169,8 +172,8 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
     return Density(tensor, joint.y_bases, report=ForwardReport("contract", initial.outside_mass, mass))
 
 
-def sampled(initial: Initial, kernel: Conditional, n: int, seed: np.random.SeedSequence) -> Density:
-    """Draw x from ``q`` and y from the operator, and sketch the density of y."""
+def sampled(initial: Initial, kernel: Conditional, n: int, seed: np.random.SeedSequence, *, signed: bool) -> Density:
+    """Draw x from ``q`` and y from the operator, and sketch the density of y. If ``signed``, it may be negative."""
     x = initial.draw(n, child_seed(seed, 0))
     valid = kernel.valid(x)
     if np.count_nonzero(valid) < 2:
@@ -182,7 +185,29 @@ def sampled(initial: Initial, kernel: Conditional, n: int, seed: np.random.SeedS
         )
     y = kernel.draw(x[valid], 1, child_seed(seed, 1))[:, 0]
     tensor = sketch(y, kernel.sites, kernel.y_bases).tensor
+    if signed:
+        tensor = _with_marginals(tensor, _mean_marginals(kernel, x[valid]))
     return Density(tensor, kernel.y_bases, report=ForwardReport("sample", initial.outside_mass, valid.mean()))
+
+
+def _mean_marginals(kernel: Conditional, x: Array) -> list[Array]:
+    """Each site's moments, by contraction at each start. The sampler clips negative ripples, which widens its draws."""
+    limits = [np.abs(table(basis)).max(axis=1, keepdims=True) for basis in kernel.y_bases]
+
+    def sums(first: int) -> Array:  # a normaliser near zero gives moments that no distribution has
+        pairs = zip(kernel.marginals(x[first : first + kernel.environment_chunk]), limits, strict=True)
+        return np.concatenate([np.nansum(np.clip(moments, -limit, limit), axis=1) for moments, limit in pairs])
+
+    total = sum(thread_map(sums, range(0, len(x), kernel.environment_chunk)))
+    return [part / part[0] for part in np.split(np.asarray(total), np.cumsum([len(b) for b in limits])[:-1])]
+
+
+def _with_marginals(tensor: TreeTensor, marginals: list[Array]) -> TreeTensor:
+    """The moments with each variable's marginal replaced. The covariances between variables stay as they are."""
+    ones = [np.eye(1, size)[0] for size in tensor.sizes]
+    found = environments(tensor, ones.__getitem__, range(len(ones))).values()
+    sites = zip(tensor.tree.variables, marginals, found, ones, strict=True)
+    return tensor.apply({v: np.eye(len(e)) + np.outer(new - old / old[0], e) for v, new, (old, _), e in sites})
 
 
 def sketch(samples: Array, sites: Tree, bases: Any) -> Density:

@@ -163,10 +163,10 @@ class MarkovOperator:
         possible = self._uniform_start and initial.start is not None and all(map(is_flat, self._joint.x_bases))
         if method == "contract" and not possible:
             raise ValueError("method='contract' needs uniform starts, and a density in place of samples; use 'sample'")
-        result = None
-        if method == "contract" or (method == "auto" and possible and self._kernel is self._joint):
+        result, signed = None, self._kernel is self._joint
+        if method == "contract" or (method == "auto" and possible and signed):
             result = contracted(initial, self._joint, insist=method == "contract")
-        return sampled(initial, self._kernel, n, seed) if result is None else result
+        return sampled(initial, self._kernel, n, seed, signed=signed) if result is None else result
 
     def valid(self, x: Any) -> Any:
         """Whether the fitted density of starts is positive at each point. Results elsewhere are flagged."""

@@ -52,14 +52,15 @@ def moments_beyond(own: Any, other: Any) -> Array:
     return frozen(own.rows(points) @ (weights * ~other.contains(points)))
 
 
-@lru_cache(maxsize=16)
-def _table(basis: Any) -> Array:
-    return basis.rows(basis.quadrature(None if basis.measure.discrete else 8 * basis.size)[0])
+@lru_cache(maxsize=256)
+def table(basis: Any) -> Array:
+    """The values ``(size, n)`` on a grid that resolves every function."""
+    return frozen(basis.rows(basis.quadrature(None if basis.measure.discrete else 8 * basis.size)[0]))
 
 
 def value_range(coefficients: Array, basis: Any) -> Array:
     """The least and the greatest value of an expansion, to within a few percent."""
-    values = coefficients @ _table(basis)
+    values = coefficients @ table(basis)
     return np.array([values.min(), values.max()])
 
 
