@@ -9,7 +9,18 @@ from scipy import integrate
 
 import treenet as tn
 from treenet.errors import DomainError
-from treenet.functions import Additive, BSpline, Discrete, Fourier, Hermite, Legendre, Separable, TreeFunction, as_basis
+from treenet.functions import (
+    Additive,
+    BSpline,
+    Discrete,
+    Fourier,
+    Hermite,
+    Legendre,
+    Separable,
+    TreeFunction,
+    as_basis,
+    function,
+)
 from treenet.network import Tree, TreeTensor
 
 CHOICES = (*BASES, as_basis(Waves()))
@@ -47,6 +58,21 @@ def test_values_and_gradients_match_dense(seed):
     assert_close(f.grad(x), slopes)
     assert np.shape(f(x[0])) == () and f.grad(x[0]).shape == x[0].shape
     assert f(x[:0]).shape == (0,) and f.grad(x[:0]).shape == x[:0].shape
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_compiled_sweep_gives_what_numpy_gives(seed, monkeypatch):
+    pytest.importorskip("numba")
+    rng = np.random.default_rng(seed)
+    tree = random_tree(rng, list(range(1 + seed % 7)))
+    bases = [Legendre(rng.integers(6), (j, 2 * j + 1)) for j in tree.variables]
+    tensor = random_tensor(rng, tree, [b.size for b in bases], (np.float32, np.float64)[seed % 2])
+    scales = [1e8 if node.index % 3 else 1e-9 for node in tree.nodes]
+    f = TreeFunction(TreeTensor(tree, [c * s for c, s in zip(tensor.cores, scales, strict=True)], log_scale=2.0), bases)
+    x = inside(rng, bases, 150)
+    expected = f(x)
+    monkeypatch.setattr(function, "_COMPILE_FROM", 0)
+    assert_close(f(x), expected)
 
 
 def integrals_of(basis):

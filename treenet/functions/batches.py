@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,15 @@ from treenet.runtime import thread_map
 
 _POINTS = 4096  # enough to hide the interpreter's overhead, and few enough to stay in the cache
 _VALUES = 2**22
+
+
+@cache
+def compiled_kernels() -> Any:
+    """The module of numba kernels, or None without numba."""
+    try:
+        return importlib.import_module("treenet.functions.kernels")
+    except ImportError:
+        return None
 
 
 def block_length(values_per_point: float) -> int:
@@ -36,6 +47,7 @@ def over_points(work: Callable[[Array], Array], x: Any, variables: Sequence[Hash
         return np.zeros((0, *work(np.zeros((len(variables), 0))).shape[1:]))
     if len(rows) > length:  # an even number of equal blocks shares out well, and does not depend on the threads
         length = math.ceil(len(rows) / (2 * math.ceil(len(rows) / (2 * length))))
+        length += -length % 64 if length > 256 else 0
 
     def block(start: int) -> Array:
         points = as_floats(rows[start : start + length], "x")

@@ -66,12 +66,13 @@ class Legendre(Parametric):
         return Uniform(self.domain)
 
     @cached_property
-    def _steps(self) -> list[float]:
+    def steps(self) -> list[float]:
+        """The coefficients of the three-term recurrence."""
         return [k / math.sqrt(abs(4 * k * k - 1)) for k in range(self.size)]
 
     def _rows(self, x: Array, count: int) -> Array:
         low, high = self.domain
-        return _recurrence((x - (low / 2 + high / 2)) * (2 / (high - low)), count, self._steps)
+        return _recurrence((x - (low / 2 + high / 2)) * (2 / (high - low)), count, self.steps)
 
     def quick_rows(self, x: Array) -> Array:
         """Twice the Chebyshev polynomials, whose number doubles with each ``C_{m+k} = C_m C_k - C_{m-k}``."""

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from treenet.functions.basis import FullBasis
-from treenet.functions.batches import as_variables, block_length, over_points, require_inside
+from treenet.functions.batches import as_variables, block_length, compiled_kernels, over_points, require_inside
 from treenet.functions.derived import Mapped
 from treenet.functions.families import Legendre
 from treenet.functions.spans import bases_for, constant_in, product_basis, sum_basis
-from treenet.inputs import Array, as_floats
+from treenet.inputs import Array, as_floats, as_rows
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.registry import register
+
+_COMPILE_FROM = 1_000_000  # coordinates from which numba is worth loading
 
 
 @register("TreeFunction")
@@ -55,27 +57,40 @@ class TreeFunction:
     @cached_property
     def _width(self) -> int:
         """Temporary values per point in a sweep."""
-        return len(self.bases) + max(core.size // max(core.shape, default=1) for core in self.tensor.cores)
+        return len(self.bases) + max(core.size // max(core.shape[:-1], default=1) for core in self.tensor.cores)
+
+    @property
+    def _compilable(self) -> bool:
+        real = self.tensor.dtype.kind == "f"
+        return real and self._width < 2**15 and all(type(basis) is Legendre for basis in self.bases)
 
     @cached_property
     def _quick(self) -> TreeTensor:
         changes = zip(self.tree.variables, map(cache(attrgetter("to_quick")), self.bases), strict=True)
-        return self.tensor.apply({variable: matrix for variable, matrix in changes if matrix is not None})
+        double = self.tensor.astype(np.promote_types(self.tensor.dtype, np.float64))
+        return double.apply({variable: matrix for variable, matrix in changes if matrix is not None})
 
     def __call__(self, x: Any) -> Any:
         """The values at points ``(n, d)``, or the value at one point ``(d,)``."""
-        return over_points(self._values, x, self.tree.variables, block_length(self._width))
+        rows, single = as_rows(x, self.tree.variables)
+        compiled = rows.size >= _COMPILE_FROM and self._compilable and compiled_kernels() is not None
+        contract = compiled_kernels().legendre_sweep(self.tensor, self.bases) if compiled else self._sweep
+        values = over_points(partial(self._values, contract), rows, self.tree.variables, block_length(self._width))
+        return values[0] if single else values
 
     def grad(self, x: Any) -> Array:
         """The gradient, shaped like ``x``. It is zero along discrete variables."""
         kept = 3 * sum(basis.size for basis in self.bases) + 2 * sum(self.tensor.ranks.values())
         return over_points(self._gradients, x, self.tree.variables, block_length((self._width + kept) / 4))
 
-    def _values(self, columns: Array) -> Array:
+    def _sweep(self, columns: Array) -> tuple[Array, Array]:
+        return sweep(self._quick, lambda j: self.bases[j].quick_rows(columns[j]))
+
+    def _values(self, contract: Callable[[Array], tuple[Array, Array]], columns: Array) -> Array:
         if not columns.size:
             return np.zeros(0)
         require_inside(columns, self.bases, self.tree.variables, "x")
-        return rescaled(*sweep(self._quick, lambda j: self.bases[j].quick_rows(columns[j])))
+        return rescaled(*contract(columns))
 
     def _gradients(self, columns: Array) -> Array:
         if not columns.size:

@@ -1,21 +1,23 @@
-"""The compiled twin of `sampling.draw_levels`. Importing this module imports numba.
+"""Compiled twins of `sampling.draw_levels` and of the sweep over Legendre bases. Importing this module imports numba.
 
-It runs the same steps on `LANES` samples at a time, so that the workspace stays in the cache, every product with a
+They run the same steps on `LANES` samples at a time, so that the workspace stays in the cache, every product with a
 core is one small BLAS call, and every other loop is SIMD code over the lanes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
+from treenet.functions.families import Legendre
 from treenet.functions.grids import SECOND_DRAW
 from treenet.functions.program import LEAF, MATRIX, RIGHT, VECTOR, Program
 from treenet.inputs import Array
+from treenet.network import TreeTensor
 
 LANES = 64
 _TERMS = 4  # products that are summed in registers
@@ -270,3 +272,94 @@ def draw_levels(program: Program, inputs: Array, owners: Array, levels: Array) -
     if padded is not levels:
         levels[:] = padded[:, :n]
     return signs[:n]
+
+
+@_compiled
+def _legendre(x: Array, centre: float, stretch: float, steps: Array, out: Array) -> None:
+    for lane in range(LANES):
+        out[0, lane] = 1
+    for k in range(len(out) - 1):
+        previous, back, scale = max(k - 1, 0), steps[k], 1 / steps[k + 1]
+        for lane in range(LANES):
+            out[k + 1, lane] = ((x[lane] - centre) * stretch * out[k, lane] - back * out[previous, lane]) * scale
+
+
+@_compiled
+def _keep_in_range(rows: Array, largest: Array, logs: Array) -> None:
+    for lane in range(LANES):
+        largest[lane] = 0
+    for a in range(len(rows)):
+        for lane in range(LANES):
+            largest[lane] = _larger(largest[lane], abs(rows[a, lane]))
+    for lane in range(LANES):
+        if largest[lane] > 2.0**16 or 0 < largest[lane] < 2.0**-16:
+            logs[lane] += np.log(largest[lane])
+            for a in range(len(rows)):
+                rows[a, lane] /= largest[lane]
+
+
+@_compiled
+def _sweep(axes: Array, height: int, numbers: Array, maps: Array, steps: Array, columns: Array) -> tuple[Array, Array]:
+    """Each row of ``axes`` contracts one axis of a core. ``columns`` is padded to a whole number of lanes."""
+    work, largest = _aligned(height, numbers), _aligned(1, numbers)[0]
+    values, logs = np.empty(columns.shape[1]), np.zeros(columns.shape[1])
+    for start in range(0, len(values), LANES):
+        work[0] = 1
+        for i in range(len(axes)):
+            column, source, length, offset, operand, first, size, last = axes[i]
+            vector, out = work[source : source + length], work[first : first + size]
+            if column >= 0:
+                _legendre(columns[column, start : start + LANES], maps[column, 0], maps[column, 1], steps, vector)
+            if offset >= 0:
+                np.dot(numbers[offset : offset + size * length].reshape(size, length), vector, out)
+            else:
+                _times(work[operand:], vector, out, 1, size)
+            if last:
+                _keep_in_range(out, largest, logs[start : start + LANES])
+        values[start : start + LANES] = out[0]
+    return values, logs
+
+
+def _sweep_plan(tensor: TreeTensor, most: int) -> tuple[Array, int, Array]:
+    """Workspace: a row of ones, a leg, two buffers for partial products, and the messages that wait for a parent."""
+    widest = max(
+        core.size // max(core.shape[: len(n.columns) + len(n.children)], default=1)
+        for n, core in zip(tensor.tree.nodes, tensor.cores, strict=True)
+    )
+    buffers, height = (1 + most, 1 + most + widest), 1 + most + 2 * widest
+    axes, matrices, offset = [], [], 0
+    waiting: dict[int, int] = {}
+    spare: dict[int, list[int]] = {}
+    for node, core in zip(tensor.tree.nodes, tensor.cores, strict=True):
+        sources = [(column, 1) for column in node.columns] + [(-1, waiting.pop(c.index)) for c in node.children]
+        sources, rank = sources or [(-1, 0)], core.shape[-1] if node.parent is not None else 1
+        core = core.reshape(*(core.shape[: len(node.columns) + len(node.children)] or (1,)), rank)
+        order = sorted(range(len(sources)), key=lambda axis: -core.shape[axis])  # the longest goes to the BLAS call
+        matrices.append(core.transpose(*order[1:], len(order), order[0]).ravel())
+        if not spare.get(rank):
+            spare[rank], height = [height], height + rank
+        waiting[node.index], size = spare[rank].pop(), core.size
+        for i, axis in enumerate(order):
+            size, last = size // core.shape[axis], i == len(order) - 1
+            out = waiting[node.index] if last else buffers[i % 2]
+            axes.append((*sources[axis], core.shape[axis], -1 if i else offset, buffers[1 - i % 2], out, size, last))
+        for (_, row), length in zip(sources, core.shape, strict=False):
+            if row > 1:
+                spare.setdefault(length, []).append(row)
+        offset += core.size
+    return np.array(axes, dtype=np.int64), height, np.concatenate(matrices, dtype=np.float64)
+
+
+def legendre_sweep(tensor: TreeTensor, bases: Sequence[Legendre]) -> Callable[[Array], tuple[Array, Array]]:
+    """A function from points ``(d, n)`` to what `sweep` gives for a real tensor and the bases' values there."""
+    largest = max(bases, key=lambda basis: basis.size)
+    plan, steps = _sweep_plan(tensor, largest.size), np.array(largest.steps)
+    maps = np.array([(low / 2 + high / 2, 2 / (high - low)) for low, high in (basis.domain for basis in bases)])
+
+    def run(columns: Array) -> tuple[Array, Array]:
+        n = columns.shape[1]
+        padded = np.pad(columns, ((0, 0), (0, -n % LANES)), "edge") if n % LANES else columns
+        values, logs = _sweep(*plan, maps, steps, padded)
+        return values[:n], logs[:n] + tensor.log_scale
+
+    return run

@@ -15,14 +15,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from treenet.errors import AccuracyWarning
-from treenet.functions.batches import transposed
+from treenet.functions.batches import compiled_kernels, transposed
 from treenet.functions.grids import SECOND_DRAW
 from treenet.functions.program import LEAF, LEFT, MATRIX, RIGHT, Leaf, Program
 from treenet.inputs import Array, Seed, as_seed, child_seed
@@ -167,21 +167,12 @@ def _precision(program: Program) -> Any:
     return program.cache["dtype"]
 
 
-@cache
-def _kernel() -> Any:
-    try:
-        from treenet.functions import kernels
-    except ImportError:
-        return None
-    return kernels.draw_levels
-
-
 def draw(program: Program, values: Array, n: int, seed: Seed) -> Array:
     """``n`` draws of the free variables for each row of the given ``values``: ``(m, n, free)``."""
     root, count, width = as_seed(seed), len(values) * n, len(program.free)
     result = np.empty((count, width))
     large = width * (count + 2000) >= _COMPILE_FROM
-    method = (_kernel() if large else None) or draw_levels
+    method = compiled_kernels().draw_levels if large and compiled_kernels() else draw_levels
     with single_threaded():
         dtype = _precision(program) if large else np.float64
 
