@@ -32,6 +32,7 @@ def test_the_estimate_finds_the_true_error_within_its_uncertainty(decay):
     ]
     scores = np.array([(estimate.mse - exact) / estimate.mse_stderr for estimate in estimates])
     assert abs(scores.mean()) < 0.5 and 0.7 < scores.std() < 1.3
+    assert sum(estimate.rmse_bound < exact**0.5 for estimate in estimates) <= 3
     sharp = op.estimate_error(TOTAL, n_points=4000, paths_per_point=64)
     assert sharp.rmse == pytest.approx(exact**0.5, abs=0.025)
     assert sharp.scale == pytest.approx(decay, rel=0.05)

@@ -91,9 +91,15 @@ def test_mass_outside_the_box_is_reported():
     np.testing.assert_allclose(means[1:], [means[0]] * 2, atol=0.015)
 
 
-@pytest.mark.parametrize("h", [np.ones_like, lambda x: np.sqrt(1 - x**2)])
+@pytest.mark.parametrize("h", [np.ones_like, np.exp, lambda x: np.sqrt(1 - x**2), lambda x: 1 + np.cos(x)])
 def test_a_factor_that_is_meant_for_the_box_has_no_mass_outside(h):
     assert coupled().forward(tn.Separable(h)).report.outside_mass == pytest.approx(0, abs=1e-9)
+
+
+def test_a_start_that_is_far_wider_than_the_box_is_reported():
+    with pytest.warns(AccuracyWarning, match="100.00% of the initial mass"):
+        p = decaying(tn.Tree.balanced(12)).forward(bump(0, 100))
+    np.testing.assert_allclose(np.diag(p.cov()), 0.36 / 3 + 0.25, atol=1e-4)
 
 
 def test_a_narrow_start_in_many_dimensions_is_not_trusted():

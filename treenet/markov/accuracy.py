@@ -50,6 +50,13 @@ class ErrorEstimate:
         """The root of `mse`, or 0 where that is negative."""
         return None if self.mse is None else math.sqrt(max(self.mse, 0.0))
 
+    @property
+    def rmse_bound(self) -> float | None:
+        """The root of `mse` plus two standard errors: the true error is seldom larger."""
+        if self.mse is None or self.mse_stderr is None:
+            return None
+        return math.sqrt(max(self.mse, 0.0) + 2 * self.mse_stderr)
+
     def __repr__(self) -> str:
         error = "" if self.mse is None else f"mse={self.mse:.3g} +- {self.mse_stderr:.2g}, "
         flagged = f", {self.n_flagged} more flagged" if self.n_flagged else ""

@@ -83,7 +83,7 @@ class Initial:
             self.kept = self._rows_inside()
             self.share = len(self.kept) / len(self.rows)
         else:
-            self.share = self._mass_inside(self.start) * (1 - self.start.cut_off)
+            self.share = self._mass_inside(self.start) * self.start.kept
         domains = ", ".join(f"[{basis.domain[0]:g}, {basis.domain[1]:g}]" for basis in box.x_bases[:3])
         where = f"the operator's domain ({domains}{', ...' * (box.dim > 3)})"
         if not self.share > 0:
@@ -158,7 +158,7 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
         return None
     tensor = joint.integrate_out("x", moments)
     mass = float(rescaled(*sweep(tensor, constants(joint.y_bases).__getitem__)))
-    mass *= (1 - initial.start.cut_off) / initial.share
+    mass *= initial.start.kept / initial.share
     if not 1 / _TRUSTED_MASS < mass < _TRUSTED_MASS:
         doubt = (
             f"the forward solution had mass {mass:.3g} before renormalising, not 1, so it cannot be trusted: q is too "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from functools import cache, reduce
+from itertools import pairwise
 from operator import add
 from typing import Any, NamedTuple
 
@@ -20,14 +21,14 @@ DEGREE = 64  # of the expansion of a factor on its own support, and the most tha
 
 _GRID = 2**14 + 1
 _INVISIBLE = 1e-13  # relative to the peak
-_REACH = 32  # how many box widths outside the box are searched for mass
+_REACH = np.array([0, 1, 32, 1e3, 1e6])  # the pieces, in box widths, in which mass outside the box is sought
 
 
 class Start(NamedTuple):
-    """A density, and the share of the mass that was lost in making it by cutting it off at the box."""
+    """A density, and the share of the mass that it kept if it was made by cutting off at the box."""
 
     density: Density
-    cut_off: float
+    kept: float
 
 
 class _Marginal(NamedTuple):
@@ -47,7 +48,7 @@ def as_start(q: Any, sites: Tree, x_bases: Sequence[Any]) -> Start | None:
                 f"q has {len(q.bases)} variables {list(q.tree.variables)[:8]}, but the operator has "
                 f"{len(x_bases)}: {list(sites.variables)[:8]}; give a density of exactly those"
             )
-        return Start(q, 0.0)
+        return Start(q, 1.0)
     terms: Any = q.terms if isinstance(q, FunctionSum) else ((1.0, q),)
     if all(isinstance(term, Separable) and np.isreal(c) and c >= 0 for c, term in terms) and any(c for c, _ in terms):
         return _from_products([(c, term) for c, term in terms if c], sites, x_bases)
@@ -66,7 +67,7 @@ def _from_products(terms: Sequence[tuple[Any, Separable]], sites: Tree, x_bases:
         total.append(math.log(coefficient) + sum(math.log(m.mass + m.mass_outside) for m in marginals))
     log_inside = np.logaddexp.reduce(inside)
     mixed = mixture(densities, np.exp(np.subtract(inside, log_inside)).tolist())
-    return Start(mixed, float(-np.expm1(log_inside - np.logaddexp.reduce(total))))
+    return Start(mixed, math.exp(log_inside - np.logaddexp.reduce(total)))
 
 
 def _marginals(q: Separable, sites: Tree, x_bases: Sequence[Any]) -> list[_Marginal]:
@@ -102,7 +103,7 @@ def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
     wraps = box.periodic and (first, last) == (0, _GRID - 1)
     basis = Fourier(DEGREE // 2, (lo, hi)) if wraps else Legendre(DEGREE, (lo, hi))
     moments = basis.project(h)
-    outside = 0.0 if box.periodic else _mass_outside(h, left, right, values)
+    outside = 0.0 if box.periodic else _mass_outside(h, left, right, values.max())
     kept = np.flatnonzero(np.abs(moments) > 1e-12 * moments[0])[-1]
     if not wraps:
         basis, moments = Legendre(kept, (lo, hi)), moments[: kept + 1]
@@ -131,18 +132,20 @@ def _edge(h: Any, outer: float, inner: float, level: float) -> float:
     return inner
 
 
-def _mass_outside(h: Any, lo: float, hi: float, within: Array) -> float:
-    """The mass of ``h`` near the box. A constant, or a formula that fails there, is meant for the box alone."""
-    width = hi - lo
-    pieces = [(lo - _REACH * width, lo - width), (lo - width, lo), (hi, hi + width), (hi + width, hi + _REACH * width)]
-    try:
-        with np.errstate(all="ignore"):
-            means = [Legendre(0, piece).project(lambda x: np.maximum(h(x), 0))[0] for piece in pieces]
-    except ValueError:
-        return 0.0
-    if np.ptp(within) == 0 and np.allclose(means, within[0], rtol=1e-9, atol=0):
-        return 0.0
-    return float(np.dot(means, np.diff(pieces).ravel()))
+def _mass_outside(h: Any, lo: float, hi: float, height: float) -> float:
+    """The mass of ``h`` beyond the box, where it is defined. If it never decays, it is meant for the box alone."""
+    mass = 0.0
+    for ends in (lo - (hi - lo) * _REACH[::-1], hi + (hi - lo) * _REACH):
+        try:
+            with np.errstate(all="ignore"):
+                far = np.asarray(h(np.linspace(ends[0], ends[-1], 9)[1:-1]))
+                if (far > 1e-3 * height).any():
+                    return 0.0
+                means = [Legendre(0, piece).project(lambda x: np.maximum(h(x), 0))[0] for piece in pairwise(ends)]
+        except ValueError:
+            continue
+        mass += float(np.diff(ends) @ means)
+    return mass
 
 
 def _common_basis(bases: tuple[Any, ...]) -> Any:
