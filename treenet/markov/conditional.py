@@ -26,7 +26,7 @@ _OVERSHOOT = 0.25  # of the width of a function's range
 
 
 def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` at the first caller outside this package."""
+    """Give an `AccuracyWarning` at the first caller outside this package."""
     level, frame = 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("treenet."):
         level, frame = level + 1, frame.f_back
