@@ -1,7 +1,8 @@
-"""Progress bars and the local thread pool."""
+"""Progress bars, the local thread pool, and optional compiled kernels."""
 
 from __future__ import annotations
 
+import importlib
 import os
 import sys
 import threading
@@ -9,13 +10,21 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-__all__ = ["progress_bar", "raise_if_cancelled", "single_threaded", "thread_count", "thread_map"]
+__all__ = [
+    "kernel_decorator",
+    "load_kernels",
+    "progress_bar",
+    "raise_if_cancelled",
+    "single_threaded",
+    "thread_count",
+    "thread_map",
+]
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -32,6 +41,29 @@ def progress_bar(total: int | None, description: str, progress: bool | None, uni
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress
     return tqdm(total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress else 1, leave=False)
+
+
+@cache
+def load_kernels(module: str) -> Any:
+    """The module of numba kernels with this name, or None if numba is missing or switched off."""
+    try:
+        numba = importlib.import_module("numba")
+    except ImportError:
+        return None
+    return None if numba.config.DISABLE_JIT else importlib.import_module(module)
+
+
+def kernel_decorator(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """For modules of kernels: ``numba.njit`` with these options, free of the interpreter lock, and cached on disk."""
+    jit = partial(importlib.import_module("numba").njit, nogil=True, error_model="numpy", **options)
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        try:
+            return jit(cache=True)(function)
+        except RuntimeError:  # there is no writable directory for the cache
+            return jit()(function)
+
+    return compiled
 
 
 def thread_count() -> int:

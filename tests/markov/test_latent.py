@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 
@@ -31,7 +29,8 @@ def objective(tree, families, logs):
     return total + JOINT_WEIGHT * np.log(table)
 
 
-@pytest.mark.parametrize(("sites", "block"), itertools.product([tn.Tree.grid((5,)), tn.Tree.chain(4)], [1, 2, 8]))
+@pytest.mark.parametrize("sites", [tn.Tree.grid((5,)), tn.Tree.chain(4)])
+@pytest.mark.parametrize("block", [1, 2, 8])
 def test_the_gradient_is_that_of_the_dense_objective(sites, block):
     rng, families = np.random.default_rng(0), families_of(sites, block, 2)
     network, tree = Network(families), kernel_tree(sites, families)
@@ -58,7 +57,7 @@ def test_blocks_grow_with_the_reach_of_x():
 def test_a_saturating_response_is_learned_better_than_by_the_sketch():
     """Each y is near the sign of a noisy sum of all x's, so E[y | x] is a tanh."""
     rng, d = np.random.default_rng(0), 12
-    x = rng.uniform(-1, 1, (12_000, d))
+    x = rng.uniform(-1, 1, (20_000, d))
     y = np.sign(x.sum(axis=1, keepdims=True) + rng.logistic(size=(len(x), 1)) / 1.5) + 0.3 * rng.normal(size=x.shape)
     options = {"tree": tn.Tree.grid((d,)), "symmetries": markov.Symmetry(signs=-1)}
     op = markov.fit_operator(x, y, (-1, 1), **options)

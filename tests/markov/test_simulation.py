@@ -27,7 +27,7 @@ def backend(request, monkeypatch):
     if request.param == "compiled":
         pytest.importorskip("numba")
     else:
-        monkeypatch.setattr(stepping, "load_kernels", lambda: None)
+        monkeypatch.setattr(stepping, "load_kernels", lambda module: None)
 
 
 both = pytest.mark.usefixtures("backend")
@@ -72,7 +72,7 @@ def test_the_numpy_path_has_the_law_of_the_compiled_one(monkeypatch):
     pytest.importorskip("numba")
     sde, x0 = GinzburgLandau((2, 3), lam=0.1, beta=0.5), np.tile([1.0, 0.5, 0.0, -0.2, 0.3, -1.0], (8000, 1))
     compiled = simulate(sde, x0, t=0.3, dt=0.01)
-    monkeypatch.setattr(stepping, "load_kernels", lambda: None)
+    monkeypatch.setattr(stepping, "load_kernels", lambda module: None)
     plain = simulate(sde, x0, t=0.3, dt=0.01)
     for statistic in (lambda y: y[:, 0], lambda y: y[:, 1] * y[:, 4], lambda y: (y**2).sum(axis=1)):
         assert stats.ks_2samp(statistic(compiled), statistic(plain)).pvalue > 1e-3
@@ -305,7 +305,7 @@ def test_numba_can_be_missing_or_disabled(hide, monkeypatch):
     call = "simulate(GinzburgLandau((3,), 0.1, 1.0), [0, 0, 0], 0.01)"
     code = f"import os, sys; {hide}; from treenet.markov import GinzburgLandau, simulate; print({call}.tolist())"
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    monkeypatch.setattr(stepping, "load_kernels", lambda: None)
+    monkeypatch.setattr(stepping, "load_kernels", lambda module: None)
     assert output.strip() == str(simulate(GinzburgLandau((3,), 0.1, 1.0), [0, 0, 0], 0.01).tolist())
 
 

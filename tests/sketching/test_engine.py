@@ -92,6 +92,20 @@ def test_many_variables_in_single_precision_match_the_covariance(tree, offset):
     assert np.abs(fit.cov() - np.cov(x.T)).max() < 0.03
 
 
+@pytest.mark.parametrize("sketch", [tn.ClusterSketch(), tn.ProductSketch(size=100)])
+def test_the_compiled_kernels_agree_with_numpy(sketch, monkeypatch):
+    pytest.importorskip("numba")
+    x, weights = np.tanh(chain_samples(2500, 49, 0.8)), np.random.default_rng(0).uniform(size=2500)
+    bases = [tn.Legendre(5), tn.Legendre(3, (-2, 1)), tn.Fourier(2, (-1, 1.5))] * 16 + [tn.Legendre(0)]
+    options = {"sketch": sketch, "settings": SketchSettings(threshold=0), "weights": weights}
+    compiled = sketch_moments(x, tn.Tree.balanced(49), bases, **options)
+    monkeypatch.setattr("treenet.sketching.features.load_kernels", lambda module: None)
+    plain = sketch_moments(x, tn.Tree.balanced(49), bases, **options)
+    np.testing.assert_allclose(compiled.density().cov(), plain.density().cov(), atol=1e-3)
+    for ours, theirs in zip(compiled.moments.sums, plain.moments.sums, strict=True):
+        assert np.linalg.norm(ours[1] - theirs[1]) < 0.02 * np.linalg.norm(theirs[1])
+
+
 def test_variables_that_run_against_each_other_do_not_cancel():
     rng = np.random.default_rng(0)
     x = np.tanh(0.35 * rng.normal(size=(20_000, 1)) * rng.choice([-1, 1], 40) + rng.normal(size=(20_000, 40)))

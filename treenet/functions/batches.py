@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,19 +11,15 @@ import numpy as np
 from treenet.errors import DomainError
 from treenet.functions.basis import FullBasis
 from treenet.inputs import Array, as_floats, as_rows, require_finite
-from treenet.runtime import thread_map
+from treenet.runtime import load_kernels, thread_map
 
 _POINTS = 4096  # enough to hide the interpreter's overhead, and few enough to stay in the cache
 _VALUES = 2**22
 
 
-@cache
 def compiled_kernels() -> Any:
     """The module of numba kernels, or None without numba."""
-    try:
-        return importlib.import_module("treenet.functions.kernels")
-    except ImportError:
-        return None
+    return load_kernels("treenet.functions.kernels")
 
 
 def block_length(values_per_point: float) -> int:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
@@ -18,18 +17,13 @@ from treenet.functions.grids import SECOND_DRAW
 from treenet.functions.program import LEAF, MATRIX, RIGHT, VECTOR, Program
 from treenet.inputs import Array
 from treenet.network import TreeTensor
+from treenet.runtime import kernel_decorator
 
 LANES = 64
 _TERMS = 4  # products that are summed in registers
 _RUN = 8  # knots whose masses are summed in registers
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no writable directory for the cache
-        return numba.njit(**_OPTIONS)(function)
+_compiled = kernel_decorator(fastmath={"contract", "nnan", "nsz"})
 
 
 @_compiled

@@ -24,7 +24,7 @@ from treenet.network import Tree
 from treenet.sketching import Block, Samples
 
 _PILOT_VALUES = 2**21  # numbers in the subsample from which trees, maps and symmetries are judged
-_HELD_OUT_VALUES = 2**20
+_HELD_OUT_VALUES = 2**21
 _BLURRED = 0.5  # correlation of the last mode kept, above which the modes that were cut must matter
 _FEWEST = 10  # pairs below which nothing is fitted
 _FEW = 500  # pairs below which none are held out, and the fit warns
@@ -74,7 +74,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
 
     held_out = None
     if summary.count >= _FEW and not (options.fixed and origin.dynamics):
-        count = min(summary.count // 10, int(np.clip(_HELD_OUT_VALUES // (2 * d), 1000, 10_000)))
+        count = min(summary.count // 10, int(np.clip(_HELD_OUT_VALUES // (2 * d), 1000, 4096 if d > 32 else 10_000)))
         # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
         run = max(min(8 * origin.lag, count // 8), 1) if origin.lag else min(16, count // 40)
         samples, held_out = samples.split(count, run=run, gap=min(origin.lag, run // 3))

@@ -9,7 +9,6 @@ Box-Muller transform with no branch and no library call, so that every loop over
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -18,27 +17,22 @@ import numpy as np
 from numpy import float32, int32, uint32, uint64
 
 from treenet.inputs import Array
+from treenet.runtime import kernel_decorator
 
 LANES = 64
 BATCH = 2 * LANES  # each lane yields a pair of normal draws
 CHUNK = 8 * BATCH  # draws are made and used in pieces that stay in the first-level cache
 
 # Fused multiply-add is the only liberty taken: NaN and infinity must survive, to report a blow-up.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}}
 _SQRT_HALF_BITS = int(float32(math.sqrt(0.5)).view(int32))
 _LOG = tuple(float32(-4 / k) for k in (1, 3, 5, 7, 9))
 _SIN = tuple(float32((-1) ** k / math.factorial(2 * k + 1)) for k in range(6))
 _COS = tuple(float32((-1) ** k / math.factorial(2 * k)) for k in range(7))
 
 
-def _kernel(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no writable directory for the cache
-        return numba.njit(**_OPTIONS)(function)
-
-
-_helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
+_kernel = kernel_decorator(**_OPTIONS)
+_helper = kernel_decorator(forceinline=True, **_OPTIONS)
 
 
 def new_streams(seed: np.random.SeedSequence, groups: int) -> Array:

@@ -27,7 +27,8 @@ _BINS = 24  # y is read to this many quantiles
 _FEATURES = 9  # basis functions in the log of a potential
 _LANES = 2  # parts of a batch, worked on at once; fixed, so that the result does not depend on the cores
 _RATE = 0.15
-_POTENTIAL_RATE = 0.03  # a potential's errors add up over all the sites that share it
+# A potential's errors add up over all the sites that share it, and its rough terms are mostly noise.
+_POTENTIAL_RATE = 0.03 / np.maximum(np.arange(_FEATURES, dtype=np.float32), 1)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Trainer:
         families = self._network.families
         start = [self._start(family) for family in families]
         self._logs = [self._mirrored(f, np.repeat(p[None], self._network.members(f), 0)) for f, p in enumerate(start)]
-        self._own_rate = 0.2 if sites.positions is not None else 0.7
+        self._own_rate = 0.15 if sites.positions is not None else 0.7
         self._log_shares = np.log(pairs.bin_shares + 1e-20).astype(np.float32)[:, None]
 
     def _start(self, family: Family) -> Array:

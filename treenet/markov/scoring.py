@@ -19,6 +19,7 @@ from treenet.sketching import Block
 
 _FUNCTIONS = 4
 _FREQUENCIES = np.linspace(-2, 2, 17)  # in units of one over the standard deviation
+_WAVES = 4  # for each pair. With many sites fewer are affordable, and being noisier they then count for less
 _CHUNK = 1024
 _FLAGGED = 4.0  # the loss, per test function of variance 1, where the normaliser is not positive
 _BATCHES = 40
@@ -35,7 +36,7 @@ class Judge:
         self._weights = np.ones(self.count) if held_out.weights is None else held_out.weights
         rng = np.random.default_rng(seed)
         place = np.argsort([column for node in sites.nodes for column in node.columns])
-        shape = (min(max(48 // d, 1), 6) if d > 1 else 2, 1, self.count)
+        shape = (min(max(48 // d, 1), _WAVES), 1, self.count)
         width = np.exp(rng.uniform(np.log(min(d, 2)), np.log(d + 1), shape)).astype(int)
         offset = place[:, None] - rng.integers(d - width + 1)
         # Half the waves have one frequency for all their sites, and so see what those sites share.
@@ -72,7 +73,7 @@ class Judge:
                     value, log_scale = sweep(density.tensor, waved.__getitem__)
                     phase = sum(f[steps] * v[points] for f, steps, v in zip(scales, wave, y, strict=True))
                     error = value / mass * np.exp(log_scale - log_mass) - np.exp(1j * phase)
-                    total += np.fmin(np.abs(error) ** 2, _FLAGGED) / len(self._waves)
+                    total += np.fmin(np.abs(error) ** 2, _FLAGGED) / _WAVES
             return np.where(mass > 0, total, 2 * _FLAGGED)
 
         return np.concatenate(list(thread_map(chunk, range(0, self.count, _CHUNK))))

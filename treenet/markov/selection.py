@@ -25,8 +25,9 @@ _MANY = 32  # sites
 _IMAGES = 4  # most symmetric images of the data in one sketch
 _LATENT_VALUES = 2**25  # most numbers that the latent kernel trains on, which bounds its memory
 _LATENT_FROM = 5000  # pairs; with fewer, its many parameters only fit the noise
-_TRIAL_STEPS, _STEPS, _EPOCHS = 100, 1200, 8
-_PROMISING = 0.9  # share of the sketch's gain over a constant that a short trial must reach
+_ROUNDS = (100, 300, 900)  # steps of training between two looks at the held-out pairs
+_EPOCHS = 8
+_SHORTFALL = 0.1  # share of the sketch's gain that a kernel may still lack after the first round
 
 
 @dataclass(frozen=True)
@@ -185,30 +186,37 @@ class Contest:
                 fit = self.better(fit, self.enter(replace(fit.recipe, degrees=degrees)))
         return fit
 
-    def with_kernel(self, fit: Fit) -> Fit | None:
-        """The fit with a latent-state kernel, unless a short trial shows that it has no chance."""
+    def with_kernel(self, fit: Fit) -> Fit:
+        """The fit with a latent-state kernel, whose training ends early if it has no chance against the sketch."""
         problem = self.problem
-        target = np.inf
+        rival, blank = self.judge.mean(fit.losses), np.inf
         if problem.options.method != "latent":
             constant = self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, max_rank=1)))
-            blank, held = self.judge.mean(constant.losses), self.judge.mean(fit.losses)
-            target = max(blank - _PROMISING * (blank - held), held)
-        train = partial(_train, replace(problem, samples=None), fit.recipe.sites, self.judge, target)  # type: ignore[arg-type]
-        kernel = problem.samples.inspect(train, min(_LATENT_VALUES // (2 * problem.d), 2**18))
-        return None if kernel is None else replace(fit, kernel=kernel, losses=self.judge.losses(kernel))
+            blank = max(self.judge.mean(constant.losses), rival)
+        train = partial(_train, replace(problem, samples=None), fit.recipe.sites, self.judge, rival, blank)  # type: ignore[arg-type]
+        kernel, losses = problem.samples.inspect(train, min(_LATENT_VALUES // (2 * problem.d), 2**18))
+        return replace(fit, kernel=kernel, losses=losses)
 
 
-def _train(problem: Problem, sites: Tree, judge: Judge, target: float, block: Block) -> Density | None:
+def _train(problem: Problem, sites: Tree, judge: Judge, rival: float, blank: float, block: Block) -> Any:
+    """The kernel and its losses. ``rival`` is the sketch's mean loss, and ``blank`` that of ignoring all dependence."""
     options = problem.options
     pairs = latent.read_pairs(block, sites, problem.bases)
     trainer = latent.Trainer(pairs, sites, problem.group, options.max_rank, child_seed(problem.seed, 1))
     # Few sites make a noisier gradient and a cheaper one; few pairs must not be gone over too often.
-    batch = min(128 if problem.d > 48 else 256, 2 * max(_EPOCHS * len(pairs.levels) // (2 * _STEPS), 16))
-    trainer.train(_TRIAL_STEPS, batch, options.progress)
-    if np.isfinite(target) and judge.mean(judge.losses(trainer.kernel(problem.bases))) > target:
-        return None
-    trainer.train(min(_STEPS, _EPOCHS * len(pairs.levels) // batch + 1), batch, options.progress)
-    return trainer.kernel(problem.bases)
+    batch = min(128 if problem.d > 48 else 256, 2 * max(_EPOCHS * len(pairs.levels) // (2 * sum(_ROUNDS)), 16))
+    best: tuple[Density, Array] | None = None
+    for steps in _ROUNDS:
+        trainer.train(steps, batch, options.progress)
+        kernel = trainer.kernel(problem.bases)
+        losses = judge.losses(kernel)
+        if best is not None and judge.gain(best[1], losses) < -1:  # it has begun to fit the noise
+            break
+        best = kernel, losses
+        # The bar rises from round to round, as what is left to gain shrinks. Deep encoders are slow to start.
+        if judge.mean(losses) > rival + (blank - rival) * _SHORTFALL * pairs.block * _ROUNDS[0] / steps:
+            break
+    return best
 
 
 def fixed_fit(problem: Problem, sites: Tree) -> Fit:
@@ -228,17 +236,18 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: in
     possible = is_binary(sites) and latent.supports(problem.bases)
     if method == "latent" and not possible:
         raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
+    if method != "latent" and problem.options.sketch is None:
+        fit = contest.better(fit, contest.sketch(sites, _other_sketch(problem, fit.recipe)))
     if method == "latent" or (method == "auto" and possible and count >= _LATENT_FROM):
         kernel = contest.with_kernel(fit)
-    # With many sites further sketches are dear, and they gain too little to catch a kernel that is well ahead.
-    if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 2.5) is fit)):
+    # With many sites, further work on the sketch is dear and gains too little to catch a kernel that is ahead.
+    if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 0) is fit)):
         if problem.group.generators:
-            fit = contest.better(fit, contest.sketch(sites, sketch, _IMAGES), -1.0)
-        if problem.options.sketch is None:
-            other = _other_sketch(problem, fit.recipe)
-            fit = contest.better(fit, contest.sketch(sites, other, fit.recipe.images))
+            fit = contest.better(fit, contest.sketch(sites, fit.recipe.sketch, _IMAGES), -1)
         fit = contest.tuned(fit)
     if kernel is not None:
         kernel = replace(kernel, recipe=fit.recipe, joint=fit.joint)
-        fit = kernel if method == "latent" else contest.better(fit, kernel)
+        # On a tie the sketch has the edge, as its forward equation is a contraction; with many sites the kernel has,
+        # as its normaliser stays positive.
+        fit = kernel if method == "latent" else contest.better(fit, kernel, 1 if problem.d <= _MANY else 0)
     return fit, contest.judge.mean(fit.losses)

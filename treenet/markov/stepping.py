@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import threading
 from contextlib import nullcontext
-from functools import cache
 from types import ModuleType
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ import numpy as np
 from treenet.inputs import Array, as_floats
 from treenet.markov.models import GinzburgLandau, GradientDrift, LatticeDrift
 from treenet.markov.sde import SDE
+from treenet.runtime import load_kernels
 
 # The lattice's field is of order 1, so float32 rounds it by about 1e-7. That is harmless beside noise of this size
 # in every step; a quieter model, or a finer step, runs in float64.
@@ -36,23 +36,9 @@ class Stepper(Protocol):
         """
 
 
-@cache
-def load_kernels() -> ModuleType | None:
-    """The compiled kernels, if numba is installed and enabled."""
-    try:
-        import numba
-    except ImportError:
-        return None
-    if vars(numba.config)["DISABLE_JIT"]:
-        return None
-    from treenet.markov import kernels
-
-    return kernels
-
-
 def make_stepper(sde: SDE, x: Array, seed: np.random.SeedSequence, dt: float) -> Stepper:
     """The fastest stepper for paths that start at ``x`` and take steps of about ``dt``."""
-    kernels = load_kernels()
+    kernels = load_kernels("treenet.markov.kernels")
     if kernels is None:
         return NumpyStepper(sde, x, seed)
     if type(sde) is GinzburgLandau and isinstance(sde.drift, LatticeDrift):  # a subclass may have other coefficients

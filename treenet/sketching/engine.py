@@ -140,7 +140,7 @@ def _prepare(sketch: AnySketch, tree: Tree, bases: Sequence[Any], pilot: Block) 
         raise ValueError(f"the samples lie outside the domain, which starts {domains}; pass bases that cover them")
     built_in = isinstance(sketch, ClusterSketch | ProductSketch)
     plan: Plan = plan_products(sketch, tree, bases, rows) if built_in else UserPlan(sketch, tree)  # type: ignore[arg-type]
-    return plan, [sides for _, sides in plan.tables(np.ascontiguousarray(rows[:4].T), np.float64)]
+    return plan, [table.edges for table in plan.tables(np.ascontiguousarray(rows[:4].T), np.float64)]
 
 
 def sketch_moments(

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from treenet.functions import Legendre
 from treenet.inputs import Array
+from treenet.runtime import load_kernels
 
-_GROUP = 224  # functions that neighbouring edges pool, so that one matrix product gives all their moments
+MAX_FACTORS = 4
+_BUNCH = 16
+_GROUP = 256  # functions that neighbouring edges pool, so that one matrix product gives all their moments
 
 
 class Atom(NamedTuple):
@@ -36,39 +39,70 @@ class Sides(NamedTuple):
     outer: Array
 
 
+class Table(NamedTuple):
+    """Sketch functions at a block of samples, ``(functions, n)``, and the edges that they serve.
+
+    If given, ``blocks`` has the corners of the 4 x 4 blocks that hold all the pairwise products those edges need.
+    """
+
+    values: Array
+    edges: Sequence[Sides]
+    blocks: Array | None = None
+
+
 class Plan(Protocol):
     """Sketch functions made ready for one tree."""
 
-    def tables(self, columns: Array, dtype: Any) -> Iterator[tuple[Array, Sequence[Sides]]]:
-        """From ``columns`` of shape ``(d, n)``, tables of shape ``(functions, n)`` that serve the edges in order."""
+    def tables(self, columns: Array, dtype: Any) -> Iterator[Table]:
+        """From ``columns`` of shape ``(d, n)``, tables that serve the edges in order."""
+
+
+def kernels_for(dtype: Any) -> Any:
+    """The compiled kernels, if numba is there and the work is in single precision; else None."""
+    return load_kernels("treenet.sketching.kernels") if dtype == np.float32 else None
 
 
 def basis_rows(basis: Any, values: Array, dtype: Any, count: int | None = None) -> Array:
-    """The first ``count`` basis functions at ``values``, shape ``(count, n)``."""
+    """The first ``count`` basis functions at ``values`` of shape ``(g, n)``, as ``(g, count, n)``."""
     low, high = basis.domain
+    if type(basis) is Legendre and (kernels := kernels_for(dtype)):
+        rows = np.empty((len(values), count or basis.size, values.shape[1]), dtype)
+        kernels.legendre(values, low, high, np.array(basis.steps), rows)
+        return rows
     # Single precision would blur a narrow domain far from zero, so such values are narrowed only afterwards.
     safe = max(abs(low), abs(high)) <= 16 * (high - low) < 1e30 and high - low > 1e-30
-    return basis.rows(values.astype(dtype, copy=False) if safe else values, count).astype(dtype, copy=False)
+    rows = basis.rows((values.astype(dtype, copy=False) if safe else values).ravel(), count)
+    return rows.astype(dtype, copy=False).reshape(len(rows), *values.shape).swapaxes(0, 1)
 
 
-@dataclass(frozen=True)
+def bunches(bases: Sequence[Any], columns: Sequence[int]) -> list[list[int]]:
+    """Nearby entries of ``columns`` that share a basis. They are evaluated together, in fewer calls."""
+    found: dict[tuple[int, Any], list[int]] = {}
+    for place, column in enumerate(columns):
+        found.setdefault((place // _BUNCH, bases[column]), []).append(place)
+    return list(found.values())
+
+
 class Standardised:
     """The leading basis functions of each variable in the line-up, centred and scaled on a pilot sample."""
 
-    bases: Sequence[Any]
-    columns: Array
-    centres: Sequence[Array]
-    scales: Sequence[Array]
+    def __init__(self, bases: Sequence[Any], columns: Array, centres: list[Array], scales: list[Array]) -> None:
+        self.sizes = np.array([len(centre) for centre in centres])
+        self.offsets = np.zeros(len(columns), dtype=int)  # the row of each variable's first function
+        self._bunches, row = [], 0
+        for places in bunches(bases, columns.tolist()):
+            centre, scale = (np.array([part[p] for p in places])[:, :, None] for part in (centres, scales))
+            self._bunches.append((bases[columns[places[0]]], columns[places], centre, scale, row))
+            self.offsets[places] = row + centre.shape[1] * np.arange(len(places))
+            row += centre.size
 
     def fill(self, columns: Array, out: Array) -> None:
-        """Write functions 1, 2, ... of each variable in turn into the rows of ``out``."""
-        row = 0
-        for column, centre, scale in zip(self.columns, self.centres, self.scales, strict=True):
-            values = basis_rows(self.bases[column], columns[column], out.dtype, len(centre) + 1)[1:]
-            target = out[row : row + len(centre)]
-            np.subtract(values, centre.astype(out.dtype)[:, None], out=target)
-            target *= scale.astype(out.dtype)[:, None]
-            row += len(centre)
+        """Write all the functions into the first rows of ``out``."""
+        for basis, own, centre, scale, row in self._bunches:
+            values = basis_rows(basis, columns[own], out.dtype, centre.shape[1] + 1)[:, 1:]
+            target = out[row : row + centre.size].reshape(values.shape)
+            np.subtract(values, centre.astype(out.dtype), out=target)
+            target *= scale.astype(out.dtype)
 
 
 class AtomPlan:
@@ -76,9 +110,7 @@ class AtomPlan:
 
     def __init__(self, singles: Standardised, kinds: Array, features: Sequence[tuple[list[Feature], ...]]) -> None:
         self._singles, self._kinds = singles, kinds
-        self._sizes = np.array([len(centre) for centre in singles.centres])
-        self._offsets = 1 + np.cumsum(self._sizes) - self._sizes
-        self._height = 1 + int(self._sizes.sum())
+        self._height = 1 + int(singles.sizes.sum())
         self._rows: dict[Atom, int] = {}
         self._channels: dict[tuple[int, int], tuple[Array, list[tuple[int, int, int]]]] = {}
         self._groups = [self._index(*group) for group in _pooled(features)]
@@ -88,24 +120,35 @@ class AtomPlan:
         if atom not in self._rows:
             channel = atom.kind, atom.k
             if channel not in self._channels:
-                self._channels[channel] = np.flatnonzero((self._kinds == atom.kind) & (self._sizes >= atom.k)), []
+                self._channels[channel] = (
+                    np.flatnonzero((self._kinds == atom.kind) & (self._singles.sizes >= atom.k)),
+                    [],
+                )
             members, averages = self._channels[channel]
             first, last = members.searchsorted(atom[:2]).tolist()
             if atom.start < atom.stop and last - first == 1:
-                self._rows[atom] = int(self._offsets[members[first]]) + atom.k - 1
+                self._rows[atom] = int(self._singles.offsets[members[first]]) + atom.k
             else:
                 averages.append((self._height, first, last if atom.start < atom.stop else last + len(members)))
                 self._rows[atom] = self._height
                 self._height += 1
         return self._rows[atom]
 
-    def _index(self, union: list[Feature], edges: list[Any]) -> tuple[list[Array], list[Sides]]:
-        union = [(), *sorted(union, key=len)]
+    def _index(self, union: list[Feature], edges: list[Any]) -> tuple[Array, list[Sides], Array]:
+        # Functions that the same edges use go side by side, so that the products wanted fill whole blocks.
+        users: dict[Feature, list[int]] = {feature: [] for feature in union}
+        for edge, pair in edges:
+            for feature in (*pair[0], *pair[1]):
+                users[feature].append(edge)
+        union = [(), *sorted(union, key=lambda f: (len(users[f]).bit_length() // 3, users[f][len(users[f]) // 2]))]
         place = {feature: i for i, feature in enumerate(union)}
-        factors = [[0] + [self._row(feature[0]) for feature in union[1:]]]
-        factors += [[self._row(feature[i]) for feature in union if len(feature) > i] for i in range(1, len(union[-1]))]
+        factors = [[*map(self._row, feature)] + [0] * (MAX_FACTORS - len(feature)) for feature in union]
         sides = [Sides(e, *(np.array([place[f] for f in side], dtype=int) for side in pair)) for e, pair in edges]
-        return [np.array(rows) for rows in factors], sides
+        wanted = np.zeros((len(union) // 4 + 1,) * 2, dtype=bool)
+        for _, inner, outer in sides:
+            fours = np.concatenate(([0], inner, outer)) // 4
+            wanted[fours[:, None], fours] = True
+        return np.array(factors), sides, 4 * np.ascontiguousarray(np.argwhere(np.triu(wanted)))
 
     def _atoms(self, columns: Array, dtype: Any) -> Array:
         atoms = np.empty((self._height, columns.shape[1]), dtype)
@@ -115,7 +158,7 @@ class AtomPlan:
             if not averages:
                 continue
             sums = np.zeros((len(members) + 1, columns.shape[1]), dtype)
-            for i, row in enumerate(self._offsets[members] + k - 1):
+            for i, row in enumerate(self._singles.offsets[members] + k):
                 np.add(sums[i], atoms[row], out=sums[i + 1])
             rows, first, last = np.array(averages).T
             wraps = last > len(members)
@@ -125,13 +168,19 @@ class AtomPlan:
             atoms[rows] = part  # a sum serves as well as a mean: the engine whitens
         return atoms
 
-    def tables(self, columns: Array, dtype: Any) -> Iterator[tuple[Array, Sequence[Sides]]]:
+    def tables(self, columns: Array, dtype: Any) -> Iterator[Table]:
         atoms = self._atoms(columns, dtype)
-        for factors, sides in self._groups:
-            table = atoms[factors[0]]
-            for rows in factors[1:]:
-                table[len(table) - len(rows) :] *= atoms[rows]
-            yield table, sides
+        kernels = kernels_for(dtype)
+        for factors, sides, blocks in self._groups:
+            yield Table(kernels.multiply(atoms, factors) if kernels else _multiply(atoms, factors), sides, blocks)
+
+
+def _multiply(atoms: Array, factors: Array) -> Array:
+    table = atoms[factors[:, 0]]
+    for rows in factors.T[1:]:
+        used = np.flatnonzero(rows)
+        table[used] *= atoms[rows[used]]
+    return table
 
 
 def _pooled(features: Sequence[tuple[list[Feature], ...]]) -> Iterator[tuple[list[Feature], list[Any]]]:

@@ -12,9 +12,10 @@ import numpy as np
 from treenet.functions import Discrete
 from treenet.inputs import Array
 from treenet.network import Node, Tree
-from treenet.sketching.features import Plan, basis_rows
+from treenet.sketching.features import Plan, basis_rows, bunches, kernels_for
 from treenet.sketching.shards import Block
 
+_SMALL_CORE = 600  # entries, past which matrix products beat the compiled loop
 _VALUES = 2**22  # most entries in one temporary array of products
 
 
@@ -87,11 +88,11 @@ def _moments(sums: Sequence[Array], kept: Block, block: Block) -> Moments:
 def edge_moments(plan: Plan, bases: Sequence[Any], dtype: Any, block: Block) -> Moments:
     """First pass: for each table of sketch functions, the sum of their pairwise products."""
     kept = inside(bases, block)
-    sums = []
-    for table, _ in plan.tables(_columns(kept), dtype) if len(kept.rows) else ():
+    sums, kernels = [], kernels_for(dtype)
+    for table, _, blocks in plan.tables(_columns(kept), dtype) if len(kept.rows) else ():
         if kept.weights is not None:
             table *= np.sqrt(kept.weights).astype(table.dtype)
-        sums.append(table @ table.T)
+        sums.append(kernels.gram(table, blocks) if kernels else table @ table.T)
     return _moments(sums, kept, block)
 
 
@@ -105,30 +106,39 @@ def core_moments(
     columns = _columns(kept)
     weights = np.ones((1, len(kept.rows)), dtype) if kept.weights is None else kept.weights.astype(dtype)[None]
     phi: dict[int, Array] = {}
+    order = [column for node in tree.nodes for column in node.columns]
+    upcoming = ([order[place] for place in places] for places in bunches(bases, order))
+    rows: dict[int, Array] = {}
 
     def core(node: Node, psi: Array) -> Array:
-        factors = [basis_rows(bases[column], columns[column], dtype) for column in node.columns]
+        while not all(column in rows for column in node.columns):
+            bunch = next(upcoming)
+            rows.update(zip(bunch, basis_rows(bases[bunch[0]], columns[bunch], dtype), strict=True))
+        factors = [rows.pop(column) for column in node.columns]
         factors += [phi.pop(child.index) for child in node.children]
         return _product_sums([*factors, psi if kept.weights is None else psi * weights])
 
     sums = []
-    for table, edges in plan.tables(columns, dtype):
+    for table, edges, _ in plan.tables(columns, dtype):
         for edge, inner, outer in edges:
-            phi[edge] = _combine(modes[edge].inner, table, inner, dtype)
-            sums.append(core(tree.nodes[edge], _combine(modes[edge].outer, table, outer, dtype)))
+            phi[edge] = _combine(modes[edge].inner, table, inner)
+            sums.append(core(tree.nodes[edge], _combine(modes[edge].outer, table, outer)))
     sums.append(core(tree.root, np.ones_like(weights))[..., 0])
     return _moments(sums, kept, block)
 
 
-def _combine(matrix: Array, table: Array, rows: Array, dtype: Any) -> Array:
-    if len(matrix) == 1:
-        return table[:1].astype(dtype)
-    return (matrix.astype(table.dtype) @ table[np.concatenate(([0], rows))]).astype(dtype, copy=False)
+def _combine(matrix: Array, table: Array, rows: Array) -> Array:
+    if kernels := kernels_for(table.dtype):
+        return kernels.combine(matrix, table, rows)
+    return matrix.astype(table.dtype) @ table[np.concatenate(([0], rows))]
 
 
 def _product_sums(factors: list[Array]) -> Array:
     """Sums over the last axis of the outer product of ``factors``, stacked on those of its square."""
     shape = [len(factor) for factor in factors]
+    if len(shape) <= 3 and math.prod(shape) <= _SMALL_CORE and (kernels := kernels_for(factors[0].dtype)):
+        padded = [np.ones_like(factors[0][:1])] * (3 - len(shape)) + factors
+        return kernels.product_sums(*map(np.ascontiguousarray, padded)).reshape(2, *shape)
     half = min(range(1, len(shape) + 1), key=lambda i: math.prod(shape[:i]) + math.prod(shape[i:]))
     heights = [math.prod(shape[:half]), math.prod(shape[half:])]
     sums = np.zeros((2, *heights), factors[0].dtype)
@@ -136,8 +146,9 @@ def _product_sums(factors: list[Array]) -> Array:
     for start in range(0, n, step):
         pieces = [factor[:, start : start + step] for factor in factors]
         left, right = _outer(pieces[:half]), _outer(pieces[half:] or [np.ones_like(pieces[0][:1])])
-        sums[0] += left @ right.T
-        sums[1] += np.square(left) @ np.square(right).T
+        # Unlike @, dot lets other threads run even when its result is small.
+        sums[0] += np.dot(left, right.T)
+        sums[1] += np.dot(np.square(left), np.square(right).T)
     return sums.reshape(2, *shape)
 
 

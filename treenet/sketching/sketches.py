@@ -16,11 +16,10 @@ from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters
 from treenet.sketching.clusters import Lineup, Span
-from treenet.sketching.features import Atom, AtomPlan, Feature, Plan, Sides, Standardised, basis_rows
+from treenet.sketching.features import MAX_FACTORS, Atom, AtomPlan, Feature, Plan, Sides, Standardised, Table
 
 Pairs = tuple[tuple[int, int], ...] | None
 
-_MAX_FACTORS = 4
 _LEAST_SPREAD = 1e-6  # a basis function that varies less than this on the pilot sample is not scaled up
 
 
@@ -99,7 +98,7 @@ class UserPlan:
     sketch: Sketch
     tree: Tree
 
-    def tables(self, columns: Array, dtype: Any) -> Iterator[tuple[Array, Sequence[Sides]]]:
+    def tables(self, columns: Array, dtype: Any) -> Iterator[Table]:
         x = np.array(columns.T)
         x.flags.writeable = False
         for edge in self.tree.edges:
@@ -111,7 +110,7 @@ class UserPlan:
                 )
             rows = 1 + np.arange(s.shape[1] + t.shape[1])
             table = np.vstack([np.ones(len(x)), s.T, t.T])  # in double precision, as nothing is known of their scale
-            yield table, [Sides(edge.index, rows[: s.shape[1]], rows[s.shape[1] :])]
+            yield Table(table, [Sides(edge.index, rows[: s.shape[1]], rows[s.shape[1] :])])
 
 
 def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequence[Any], pilot: Array) -> Plan:
@@ -121,7 +120,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
     lineup = Lineup(tree, kinds)
     degree = getattr(sketch, "degree", None) or max(size // 8, 2)
-    singles, values = _standardise(lineup, bases, pilot, degree)
+    centres, scales, values = _standardise(lineup, bases, pilot, degree)
     lattice = tree.positions is not None
     if tree.positions is not None:
         distance = clusters.lattice_distances(tree.positions[lineup.columns])
@@ -129,7 +128,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     else:
         leading = [np.array([v[k] if k < len(v) else np.zeros(len(pilot), np.float32) for v in values]) for k in (0, 1)]
         distance, axes = clusters.dependence_distances(leading), 1
-        _align_signs(lineup, singles, leading[0])
+        _align_signs(lineup, scales, leading[0])
     degrees = [_degrees(bases[c], len(v)) for c, v in zip(lineup.columns, values, strict=True)]
     chooser = _Chooser(lineup, degrees, allowed)
 
@@ -157,7 +156,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
         if 0 < stop - start < d:
             inner, outer = lineup.cover((start, stop))
             features[edge] = side(inner, (start, stop), across), side(outer, (stop, start), across)
-    return AtomPlan(singles, lineup.kinds, features)
+    return AtomPlan(Standardised(bases, lineup.columns, centres, scales), lineup.kinds, features)
 
 
 def _one_unit(lineup: Lineup, a: Span, b: Span) -> bool:
@@ -174,23 +173,24 @@ def _kind_numbers(sketch: ClusterSketch, d: int) -> tuple[Array, Pairs]:
     return np.array([numbers[kind] for kind in kinds]), pairs
 
 
-def _standardise(lineup: Lineup, bases: Sequence[Any], pilot: Array, most: int) -> tuple[Standardised, list[Array]]:
+def _standardise(lineup: Lineup, bases: Sequence[Any], pilot: Array, most: int) -> tuple[list[Array], ...]:
+    """For each variable in the line-up: its leading functions' means, their scales, and their standardised values."""
     centres, scales, values = [], [], []
     for column in lineup.columns:
         basis = bases[column]
         count = min(basis.size, 65) if isinstance(basis, Discrete) else min(basis.size, most + 1)
-        rows = basis_rows(basis, np.ascontiguousarray(pilot[:, column]), np.float64, count)[1:]
+        rows = basis.rows(np.ascontiguousarray(pilot[:, column]), count)[1:]
         spread = rows.std(axis=1)
         centres.append(rows.mean(axis=1))
         scales.append(1 / np.where(spread > _LEAST_SPREAD, spread, 1))
         values.append(((rows - centres[-1][:, None]) * scales[-1][:, None]).astype(np.float32))
-    return Standardised(bases, lineup.columns, centres, scales), values
+    return centres, scales, values
 
 
-def _align_signs(lineup: Lineup, singles: Standardised, first: Array) -> None:
+def _align_signs(lineup: Lineup, scales: list[Array], first: Array) -> None:
     """Flip variables that run against their neighbours, which would otherwise cancel in an average."""
     recent = np.zeros((lineup.counts.shape[1], first.shape[1]))
-    for kind, values, scale in zip(lineup.kinds, first, singles.scales, strict=True):
+    for kind, values, scale in zip(lineup.kinds, first, scales, strict=True):
         sign = -1 if values @ recent[kind] < -3 * np.linalg.norm(recent[kind]) else 1
         scale[:1] *= sign
         recent[kind] = 0.7 * recent[kind] + sign * values
@@ -270,7 +270,7 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
         cost, product = heapq.heappop(heap)
         members = [atoms[i] for i in product]
         chosen.append(tuple(member[1:4] for member in members))
-        for i in range(product[-1], len(atoms) if len(product) < _MAX_FACTORS else 0):
+        for i in range(product[-1], len(atoms) if len(product) < MAX_FACTORS else 0):
             extra, c, kind, _, lone = atoms[i]
             if not (lone and any(member[1:3] == (c, kind) for member in members)):
                 apart = all(member[1] != c for member in members)
