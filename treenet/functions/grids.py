@@ -13,6 +13,8 @@ from treenet.functions.measures import gauss
 from treenet.inputs import Array
 from treenet.network import check_size
 
+RIPPLE_MASS = 12.0  # at most this many times a conditional's negative mass is removed as ripples
+RIPPLE_PEAK = 0.25  # and nothing higher than this share of its peak
 SECOND_DRAW = 2.0**26  # the high bits of a uniform number choose a hat; those below this, a place in it
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
 from treenet.functions.families import Legendre
-from treenet.functions.grids import SECOND_DRAW
+from treenet.functions.grids import RIPPLE_MASS, RIPPLE_PEAK, SECOND_DRAW
 from treenet.functions.program import LEAF, MATRIX, RIGHT, VECTOR, Program
 from treenet.inputs import Array
 from treenet.network import TreeTensor
@@ -75,26 +75,26 @@ def _rescale(rows: Array, scale: Array) -> None:
 
 
 @_compiled
-def _lower(heights: Array, masses: Array, negative: Array, positive: Array) -> None:
-    """Take each lane's negative mass off its positive part."""
-    zero, tiny = heights.dtype.type(0), heights.dtype.type(1e-30)
+def _remove_ripples(heights: Array, masses: Array, negative: Array, depth: Array, peak: Array) -> None:
+    """Zero each lane wherever it is no higher than its troughs are deep."""
+    zero = heights.dtype.type(0)
     for lane in range(LANES):
-        negative[lane], positive[lane] = zero, tiny
+        negative[lane], depth[lane], peak[lane] = zero, zero, zero
     for run in range(len(masses) // _RUN):
         for lane in range(LANES):
-            below, above = negative[lane], positive[lane]
+            below, deepest, highest = negative[lane], depth[lane], peak[lane]
             for i in range(_RUN):
-                height, mass = heights[run * _RUN + i, lane], masses[run * _RUN + i]
-                below += mass * _larger(-height, zero)
-                above += mass * heights.dtype.type(height > zero)
-            negative[lane], positive[lane] = below, above
+                height = heights[run * _RUN + i, lane]
+                below += masses[run * _RUN + i] * _larger(-height, zero)
+                deepest, highest = _larger(deepest, -height), _larger(highest, height)
+            negative[lane], depth[lane], peak[lane] = below, deepest, highest
     clipped = False
     for lane in range(LANES):
-        clipped |= negative[lane] > zero
-        negative[lane] /= positive[lane]
+        clipped |= depth[lane] > zero
+        depth[lane] = min(depth[lane], RIPPLE_MASS * negative[lane], RIPPLE_PEAK * peak[lane])
     for i in range(len(masses) if clipped else 0):
         for lane in range(LANES):
-            heights[i, lane] -= negative[lane]
+            heights[i, lane] *= heights.dtype.type(heights[i, lane] > depth[lane])
 
 
 @_compiled
@@ -211,7 +211,7 @@ def _draw(
                     if scratch[lane] <= tiny:  # a lane with no mass draws from the measure
                         heights[:padded, lane], scratch[lane] = 0, 1
                 drawn = levels[slot, start : start + LANES]
-                _lower(heights, masses[begin : begin + padded], ends[0], ends[1])
+                _remove_ripples(heights, masses[begin : begin + padded], ends[0], ends[1], ends[2])
                 _find_hats(heights, masses[begin : begin + padded], scratch, drawn, ends, hats[0])
                 _place(grids[begin : begin + knots], step, hats, drawn, shares)
                 _write_legs(table, heights, scratch, low, hats, shares, out)

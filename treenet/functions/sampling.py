@@ -2,10 +2,11 @@
 
 At a leaf, the conditional density is evaluated at the knots of its grid, made positive, and interpolated linearly:
 
-    max(conditional - negative mass / measure of the positive part, floor)
+    conditional where it exceeds the depth of its deepest trough, and the floor elsewhere
 
-Clipping alone would keep the positive ripples of a truncated series and drop the negative ones, which inflates
-variances; lowering the positive part by the mass that is cut off removes most of that bias.
+Clipping alone would keep the positive ripples of a truncated or noisy series and drop the negative ones, which can
+double a variance. The troughs show how high the ripples are. So that a trough in a far tail cannot wipe out real
+mass, that level is limited by the negative mass and by the peak.
 
 Where the floor applies, the expansion has nothing to say about what that value implies, so later variables are
 conditioned as if this one had been integrated out. Their conditionals therefore keep a positive mass.
@@ -23,7 +24,7 @@ import numpy as np
 
 from treenet.errors import AccuracyWarning
 from treenet.functions.batches import compiled_kernels, transposed
-from treenet.functions.grids import SECOND_DRAW
+from treenet.functions.grids import RIPPLE_MASS, RIPPLE_PEAK, SECOND_DRAW
 from treenet.functions.program import LEAF, LEFT, MATRIX, RIGHT, Leaf, Program
 from treenet.inputs import Array, Seed, as_seed, child_seed
 from treenet.runtime import single_threaded, thread_map
@@ -62,7 +63,8 @@ def _leaf(leaf: Leaf, floor: float, down: Array, drawn: Array, choose: Choose, l
     mass = mean @ down
     heights = table @ (down / np.where(mass * floor > np.finfo(down.dtype).tiny, mass, np.inf))
     if heights.min() < 0:
-        heights += masses @ np.minimum(heights, 0) / np.maximum(masses @ (heights > 0), 1e-30)
+        depth = np.minimum(-heights.min(axis=0), -RIPPLE_MASS * (masses @ np.minimum(heights, 0)))
+        heights *= heights > np.minimum(depth, RIPPLE_PEAK * heights.max(axis=0))
     np.maximum(heights, floor, out=heights)
     near, far, share = choose(leaf, heights)
     lanes, total = np.arange(len(mass)), 0

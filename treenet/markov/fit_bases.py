@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ import numpy as np
 from treenet.errors import AccuracyWarning
 from treenet.functions import Legendre, Mapped
 from treenet.inputs import Array
-from treenet.markov.groups import Group
+from treenet.markov.groups import Group, with_images
 from treenet.sketching import Block, Samples
 
 _END_MARGIN = 0.02  # of the range of the end points, on each side
 _START_MARGIN = 0.1  # likewise for start points with tails, so that new ones seldom fall outside
+_LONG_TAILS = 11.5  # range over standard deviation, which a million normal samples do not reach
 _SHARED_WIDTH = 0.7  # sites whose ranges all fill this much of their union share one basis
 
 
@@ -59,33 +60,58 @@ def _padded(ranges: Array, margin: float) -> Array:
     return ranges + margin * np.diff(ranges) * [-1, 1]
 
 
-def end_bases(ranges: Array, given: Sequence[Any] | None, degree: int, group: Group) -> list[Any]:
-    """Bases that cover the end points, which leave the start box. Only Legendre bases are widened to do so."""
-    box = group.hull(_padded(ranges, _END_MARGIN))
-    union = np.array([box[:, 0].min(), box[:, 1].max()])
-    if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union):
-        box = np.tile(union, (len(box), 1))
-    if given is None:
-        return [Legendre(degree, tuple(interval)) for interval in box]
-    return [Legendre(b.degree, tuple(i)) if type(b) is Legendre else b for b, i in zip(given, box, strict=True)]
+@dataclass(frozen=True)
+class Survey:
+    """What is known of the pairs before their bases are chosen. ``ranges`` has the rows of all x's, then all y's."""
+
+    ranges: Array
+    count: int
+    box: Array | None
+    given: Sequence[Any] | None
+    degree: int | None
+    group: Group
+    simulated: bool
+
+    def _legendre(self, box: Array) -> list[Any]:
+        return [Legendre(self.degree or default_degree(len(box)), tuple(interval)) for interval in box]
+
+    def start_bases(self, pilot: Block) -> tuple[Sequence[Any], bool]:
+        """The bases of the start points, and whether those are uniform on the bases' domains."""
+        box, ranges = self.box, self.ranges[: self.group.dim]
+        if self.given is not None and box is not None:
+            flat = all(np.ptp(b.weight(b.quadrature(8)[0])) == 0 for b in self.given) and np.isfinite(box).all()
+            return self.given, bool(flat and (self.simulated or looks_uniform(pilot, box)))
+        tight = self.group.hull(_padded(ranges, min(2 / self.count, _START_MARGIN))) if box is None else box
+        if self.simulated or looks_uniform(pilot, tight):
+            return self._legendre(tight), True
+        # Under the map of its marginal each coordinate is uniform, so the normaliser stays clear of zero in the tails.
+        bases = self._legendre(self.group.hull(_padded(ranges, _START_MARGIN)) if box is None else box)
+        images = with_images(self.group.elements(4), pilot)
+        return [_mapped(basis, images, j) for j, basis in enumerate(bases)], False
+
+    def end_bases(self, pilot: Block) -> list[Any]:
+        """Bases that cover the end points, which leave the start box. Of given ones, only Legendre's are widened."""
+        d = self.group.dim
+        box = self.group.hull(_padded(self.ranges[d:], _END_MARGIN))
+        long_tails = np.diff(self.ranges[d:])[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
+        union = np.array([box[:, 0].min(), box[:, 1].max()])
+        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union):
+            box = np.tile(union, (d, 1))
+        if self.given is not None:
+            pairs = zip(self.given, box, strict=True)
+            return [replace(b, domain=tuple(interval)) if type(b) is Legendre else b for b, interval in pairs]
+        # Polynomials ripple over a long, nearly empty tail, and a sampler turns the ripples into far too much mass.
+        images = with_images(self.group.elements(4), pilot) if long_tails.any() else pilot
+        return [_mapped(b, images, d + j) if long_tails[j] else b for j, b in enumerate(self._legendre(box))]
 
 
-def start_box(ranges: Array, count: int, group: Group, *, uniform: bool) -> Array:
-    """A box around start points for which none was given."""
-    return group.hull(_padded(ranges, min(2 / count, _START_MARGIN) if uniform else _START_MARGIN))
-
-
-def mapped_bases(pilot: Block, box: Array, degree: int) -> list[Any]:
-    """Bases under which each start coordinate is uniform, so that the normaliser stays clear of zero in the tails."""
-    bases = []
-    for values, (low, high) in zip(pilot.rows.T, box, strict=False):
-        keep = (values >= low) & (values <= high)
-        weights = None if pilot.weights is None else pilot.weights[keep]
-        basis: Any = Legendre(degree, (low, high))
-        if len(np.unique(values[keep])) > 20:
-            basis = Mapped.from_samples(Legendre(degree), values[keep], weights=weights, domain=(low, high))
-        bases.append(basis)
-    return bases
+def _mapped(basis: Legendre, pilot: Block, column: int) -> Any:
+    """``basis`` under the map of a column's marginal, if it has enough distinct values for one."""
+    pilot = Block(pilot.rows[:, column], pilot.weights, 0)
+    values, weights, _ = pilot.where(basis.contains(pilot.rows))
+    if len(np.unique(values)) <= 20:
+        return basis
+    return Mapped.from_samples(Legendre(basis.degree), values, weights=weights, domain=basis.domain)
 
 
 def looks_uniform(pilot: Block, box: Array) -> bool:

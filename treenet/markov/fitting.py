@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from treenet.errors import AccuracyWarning
-from treenet.functions import Legendre, bases_for, orthonormal
+from treenet.functions import bases_for, orthonormal
 from treenet.inputs import Array, child_seed
 from treenet.markov import fit_bases, groups
 from treenet.markov.dynamics import Dynamics
+from treenet.markov.fit_bases import Survey
 from treenet.markov.fit_options import FitOptions
 from treenet.markov.groups import Group
 from treenet.markov.operator import MarkovOperator
@@ -25,7 +26,7 @@ from treenet.sketching import Block, Samples
 
 _PILOT_VALUES = 2**21  # numbers in the subsample from which trees, maps and symmetries are judged
 _HELD_OUT_VALUES = 2**21
-_BLURRED = 0.5  # correlation of the last mode kept, above which the modes that were cut must matter
+_BLURRED = 0.5  # correlation of the last modes kept, above which the modes that were cut must matter
 _FEWEST = 10  # pairs below which nothing is fitted
 _FEW = 500  # pairs below which none are held out, and the fit warns
 
@@ -61,16 +62,10 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
     box = origin.box if given is None else _box_of(given, origin.box, variables)
     rows = int(np.clip(_PILOT_VALUES // (2 * d), 2048, 32768))
     group = _group(samples, rows, box, origin, options)
-    survey = partial(_survey, variables, ranges, summary.count, box, given, group, origin.dynamics is not None, options)
     trees = _known_tree(variables, origin, options)
-    if trees and origin.dynamics is not None:
-        x_bases, uniform = survey(None)
-    else:
-        (x_bases, uniform), learned = samples.inspect(
-            partial(_survey_and_tree, survey, variables, not trees, seed), rows
-        )
-        trees = trees or list(dict.fromkeys([learned, Tree.balanced(variables)]))
-    y_bases = fit_bases.end_bases(ranges[d:], given, options.degree or fit_bases.default_degree(d), group)
+    survey = Survey(ranges, summary.count, box, given, options.degree, group, simulated=origin.dynamics is not None)
+    x_bases, y_bases, uniform, learned = samples.inspect(partial(_inspect, survey, variables, not trees, seed), rows)
+    trees = trees or list(dict.fromkeys([learned, Tree.balanced(variables)]))
 
     held_out = None
     if summary.count >= _FEW and not (options.fixed and origin.dynamics):
@@ -159,38 +154,15 @@ def _known_tree(variables: Sequence[Hashable], origin: Origin, options: FitOptio
     return [Tree.balanced(variables)] if len(variables) <= 3 else []
 
 
-def _survey(
-    variables: Sequence[Hashable],
-    ranges: Array,
-    count: int,
-    box: Array | None,
-    given: Sequence[Any] | None,
-    group: Group,
-    simulated: bool,
-    options: FitOptions,
-    pilot: Any,
-) -> tuple[Sequence[Any], bool]:
-    """The bases of the start points, and whether those are uniform on the bases' domains."""
-    d = len(variables)
-    if given is not None:
-        flat = all(np.ptp(b.weight(b.quadrature(8)[0])) == 0 and np.isfinite(b.domain).all() for b in given)
-        return given, flat and (simulated or (box is not None and fit_bases.looks_uniform(pilot, box)))
-    degree = options.degree or fit_bases.default_degree(d)
-    tight = fit_bases.start_box(ranges[:d], count, group, uniform=True) if box is None else box
-    if simulated or fit_bases.looks_uniform(pilot, tight):
-        return [Legendre(degree, tuple(interval)) for interval in tight], True
-    if box is None:
-        box = fit_bases.start_box(ranges[:d], count, group, uniform=False)
-    return fit_bases.mapped_bases(groups.with_images(group.elements(4), pilot), box, degree), False
-
-
-def _survey_and_tree(survey: Any, variables: Sequence[Hashable], learn: bool, seed: Any, pilot: Block) -> Any:
-    """`_survey`, and if asked a tree learned from the dependence between the end points' columns."""
-    if not learn:
-        return survey(pilot), None
-    tree = Tree.from_samples(pilot.rows[:, len(variables) :], weights=pilot.weights, seed=child_seed(seed, 2))
-    held = [[variables[column] for column in node.columns] for node in tree.nodes]
-    return survey(pilot), Tree(tree.parents, held, variables=variables)
+def _inspect(survey: Survey, variables: Sequence[Hashable], learn: bool, seed: Any, pilot: Block) -> Any:
+    """The bases, whether the starts are uniform, and if asked a tree learned from the end points' dependence."""
+    x_bases, uniform = survey.start_bases(pilot)
+    tree = None
+    if learn:
+        shape = Tree.from_samples(pilot.rows[:, len(variables) :], weights=pilot.weights, seed=child_seed(seed, 2))
+        held = [[variables[column] for column in node.columns] for node in shape.nodes]
+        tree = Tree(shape.parents, held, variables=variables)
+    return x_bases, survey.end_bases(pilot), uniform, tree
 
 
 def _choices(fit: Fit, problem: Problem, loss: float | None) -> dict[str, Any]:

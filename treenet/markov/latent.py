@@ -19,13 +19,12 @@ from treenet.markov.groups import Group
 from treenet.markov.latent_gradient import Messages, Network, objective_gradient
 from treenet.markov.latent_tree import X_LEAVES, Y_LEAVES, Family, Member, Zone, block_size, families_of, kernel_tree
 from treenet.network import Tree, TreeTensor
-from treenet.runtime import progress_bar, thread_map
+from treenet.runtime import progress_bar, single_threaded, thread_map
 from treenet.sketching import Block
 
 _LEVELS = 256  # x is read to this many even steps in training
 _BINS = 24  # y is read to this many quantiles
 _FEATURES = 9  # basis functions in the log of a potential
-_LANES = 2  # parts of a batch, worked on at once; fixed, so that the result does not depend on the cores
 _RATE = 0.15
 # A potential's errors add up over all the sites that share it, and its rough terms are mostly noise.
 _POTENTIAL_RATE = 0.03 / np.maximum(np.arange(_FEATURES, dtype=np.float32), 1)
@@ -144,7 +143,9 @@ class Trainer:
     def _mirrored(self, f: int, values: Array) -> Array:
         if not self._group.flips:
             return values
-        return (values + (values[:, ::-1] * self._parity if f == X_LEAVES else values[:, ::-1, ::-1])) / 2
+        if f == X_LEAVES:
+            return (values + values[:, ::-1] * self._parity) / 2
+        return (values + values.reshape(len(values), -1)[:, ::-1].reshape(values.shape)) / 2
 
     def _tables(self) -> Messages:
         """The potentials' coefficients, the emission probabilities and the cores."""
@@ -172,17 +173,17 @@ class Trainer:
         return gradient
 
     def train(self, steps: int, batch: int, progress: bool | None) -> None:
-        """Take ``steps`` steps at a rate that falls to zero, each on ``batch`` pairs under random symmetries."""
+        """Take ``steps`` steps at a rate that falls to zero, each on ``batch`` pairs under a random symmetry."""
         adam = {(f, own): _Adam() for f in range(len(self._logs)) for own in (False, True)}
-        order = self._order(steps * batch).reshape(steps, _LANES, -1)
-        with progress_bar(steps, "latent states", progress, "step") as bar:
-            for step, lanes in enumerate(order):
+        order = self._order(steps * batch).reshape(steps, batch)
+        # The arrays are too small for a second thread to pay.
+        with single_threaded(), progress_bar(steps, "latent states", progress, "step") as bar:
+            for step, rows in enumerate(order):
                 tables = self._tables()
-                jobs = [(tables, rows, *self._group.draw(self._rng)) for rows in lanes]
-                parts = list(thread_map(lambda job: self._gradient(*job), jobs))
+                gradient = self._gradient(tables, rows, *self._group.draw(self._rng))
                 rate = _RATE * min(1, (step + 1) / 20) * (1 - step / steps)
                 for f, logs in enumerate(self._logs):
-                    slope = np.add.reduce([part[f] for part in parts], dtype=np.float32)
+                    slope = gradient[f].astype(np.float32, copy=False)
                     if f != X_LEAVES:  # through the normalisation
                         slope = slope if f == Y_LEAVES else slope * tables[f]
                         slope -= tables[f] * slope.sum(axis=-1, keepdims=True)

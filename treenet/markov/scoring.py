@@ -1,6 +1,6 @@
 """Judge a fitted conditional on held-out pairs, without knowing which terminal conditions it will be asked for.
 
-The loss is the squared error in forecasting test functions of y: each site's first basis functions, and waves
+The loss is the squared error in forecasting test functions of y: each site's basis functions, and waves
 ``exp(i w . y)`` across several sites. Its expectation is least for the true conditional.
 """
 
@@ -17,16 +17,16 @@ from treenet.network import Tree, environments, sweep
 from treenet.runtime import thread_map
 from treenet.sketching import Block
 
-_FUNCTIONS = 4
+_WHITENED = 4
 _FREQUENCIES = np.linspace(-2, 2, 17)  # in units of one over the standard deviation
 _WAVES = 4  # for each pair. With many sites fewer are affordable, and being noisier they then count for less
-_CHUNK = 1024
+_CHUNK = 2048
 _FLAGGED = 4.0  # the loss, per test function of variance 1, where the normaliser is not positive
 _BATCHES = 40
 
 
 class Judge:
-    """Held-out pairs, and the test functions drawn for them. All candidates must have y bases that start as these."""
+    """Held-out pairs, and the test functions drawn for them. Candidates have the y bases given, or shorter ones."""
 
     def __init__(self, held_out: Block, sites: Tree, bases: Sequence[Any], seed: np.random.SeedSequence) -> None:
         d = self._d = len(sites.variables)
@@ -44,18 +44,19 @@ class Judge:
         frequency = np.where(common, rng.normal(size=shape) / width**0.25, rng.normal(size=offset.shape)) / width**0.5
         steps = np.floor(np.clip(frequency, -2, 2) / 0.25 + 8 + rng.random(offset.shape)).astype(np.int8)
         self._waves = np.where((offset >= 0) & (offset < width), steps, 8)
+        sites_data = list(zip(bases[d:], self._columns[d:], strict=True))
         self._bases = bases[d:]
+        self._scales = [_frequencies(basis, values) for basis, values in sites_data]
+        self._whitenings = [_whitening(basis.rows(values)[1:], basis.periodic) for basis, values in sites_data]
 
     def losses(self, density: Density) -> Array:
         """The loss on each held-out pair."""
-        d, y = self._d, self._columns[self._d :]
-        scales = [self._frequencies(basis, values) for basis, values in zip(self._bases, y, strict=True)]
+        d, y, scales = self._d, self._columns[self._d :], self._scales
+        rules = {basis: basis.quadrature() for basis in dict.fromkeys(density.bases[d:])}
         tables = []
         for basis, frequencies in zip(density.bases[d:], scales, strict=True):
-            nodes, weights = basis.quadrature()
+            nodes, weights = rules[basis]
             tables.append(basis.rows(nodes) * weights @ np.exp(1j * np.outer(nodes, frequencies)))
-        truths = [basis.rows(values, _FUNCTIONS + 1)[1:] for basis, values in zip(density.bases[d:], y, strict=True)]
-        whitenings = [_whitening(truth, basis.periodic) for truth, basis in zip(truths, self._bases, strict=True)]
 
         def chunk(start: int) -> Array:
             points = slice(start, start + _CHUNK)
@@ -65,8 +66,12 @@ class Judge:
             mass, log_mass = moments[d][0][0], moments[d][1]
             total = np.zeros(len(mass))
             with np.errstate(all="ignore"):
-                for (vectors, _), truth, whitening in zip(moments.values(), truths, whitenings, strict=True):
-                    error = whitening @ (vectors[1 : len(truth) + 1] / vectors[0] - truth[:, points])
+                for (vectors, _), basis, values, whitening in zip(
+                    moments.values(), self._bases, y, self._whitenings, strict=True
+                ):
+                    error = basis.rows(values[points])[1:]
+                    error[: len(vectors) - 1] -= vectors[1:] / vectors[0]  # a shorter basis forecasts 0 for the rest
+                    error = whitening @ error
                     total += np.fmin(np.sum(error**2, axis=0), 25) / d
                 for wave in self._waves[:, :, points]:
                     waved = [*legs, *(table[:, steps] for table, steps in zip(tables, wave, strict=True))]
@@ -78,12 +83,6 @@ class Judge:
 
         return np.concatenate(list(thread_map(chunk, range(0, self.count, _CHUNK))))
 
-    @staticmethod
-    def _frequencies(basis: Any, values: Array) -> Array:
-        if basis.periodic:
-            return np.round(_FREQUENCIES) * 2 * np.pi / np.ptp(basis.domain)
-        return _FREQUENCIES / max(values.std(), 0.02 * min(np.ptp(basis.domain), 1e3 * values.std()), 1e-300)
-
     def mean(self, losses: Array) -> float:
         return float(np.average(losses, weights=self._weights))
 
@@ -93,9 +92,16 @@ class Judge:
         return float(sums.mean() / (sums.std(ddof=1) / np.sqrt(_BATCHES) + 1e-12))
 
 
+def _frequencies(basis: Any, values: Array) -> Array:
+    if basis.periodic:
+        return np.round(_FREQUENCIES) * 2 * np.pi / np.ptp(basis.domain)
+    return _FREQUENCIES / max(values.std(), 0.02 * min(np.ptp(basis.domain), 1e3 * values.std()), 1e-300)
+
+
 def _whitening(functions: Array, periodic: bool) -> Array:
-    """Orthonormalises functions in order under the data, and weighs the rougher ones less."""
-    covariance = np.atleast_2d(np.cov(functions))
+    """Orthonormalises the first few functions under the data, and weighs each less than the one before."""
+    covariance = np.atleast_2d(np.cov(functions[:_WHITENED]))
     factor = np.linalg.cholesky(covariance + (1e-6 * np.trace(covariance) + 1e-12) * np.eye(len(covariance)))
-    order = np.arange(1, len(functions) + 1)
-    return np.linalg.inv(factor) / ((order + 1) // 2 if periodic else order)[:, None] ** 1.5
+    matrix, order = np.eye(len(functions)), np.arange(1, len(functions) + 1)
+    matrix[:_WHITENED, :_WHITENED] = np.linalg.inv(factor)
+    return matrix / ((order + 1) // 2 if periodic else order)[:, None] ** 1.5

@@ -129,12 +129,16 @@ def _significant_degrees(problem: Problem, recipe: Recipe) -> tuple[int, int] | 
 
 
 def unresolved(recipe: Recipe) -> float:
-    """The largest correlation between a leaf and the rest at which its rank ran out. It is 0 if none did."""
+    """The largest correlation that any leaf still has with the rest near the end of the modes that it may keep.
+
+    Not at the very end, since the last few fall off just because the two sides' functions do not match.
+    """
     worst = 0.0
     for node, spectrum in zip(recipe.moments.tree.nodes, recipe.moments.spectra, strict=False):
         kept = spectrum.values[: recipe.settings.max_rank]
         if node.columns and len(kept) > 2 and not isinstance(recipe.moments.bases[node.columns[0]], Discrete):
-            worst = max(worst, kept[-1] * (kept[-1] > spectrum.noise))
+            late = kept[len(kept) - 1 - len(kept) // 4]
+            worst = max(worst, late * (late > spectrum.noise))
     return float(worst)
 
 
@@ -204,7 +208,7 @@ def _train(problem: Problem, sites: Tree, judge: Judge, rival: float, blank: flo
     pairs = latent.read_pairs(block, sites, problem.bases)
     trainer = latent.Trainer(pairs, sites, problem.group, options.max_rank, child_seed(problem.seed, 1))
     # Few sites make a noisier gradient and a cheaper one; few pairs must not be gone over too often.
-    batch = min(128 if problem.d > 48 else 256, 2 * max(_EPOCHS * len(pairs.levels) // (2 * sum(_ROUNDS)), 16))
+    batch = min(128 if problem.d > 48 else 256, max(_EPOCHS * len(pairs.levels) // sum(_ROUNDS), 32))
     best: tuple[Density, Array] | None = None
     for steps in _ROUNDS:
         trainer.train(steps, batch, options.progress)
@@ -236,12 +240,12 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: in
     possible = is_binary(sites) and latent.supports(problem.bases)
     if method == "latent" and not possible:
         raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
-    if method != "latent" and problem.options.sketch is None:
-        fit = contest.better(fit, contest.sketch(sites, _other_sketch(problem, fit.recipe)))
     if method == "latent" or (method == "auto" and possible and count >= _LATENT_FROM):
         kernel = contest.with_kernel(fit)
     # With many sites, further work on the sketch is dear and gains too little to catch a kernel that is ahead.
     if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 0) is fit)):
+        if problem.options.sketch is None:
+            fit = contest.better(fit, contest.sketch(sites, _other_sketch(problem, fit.recipe)))
         if problem.group.generators:
             fit = contest.better(fit, contest.sketch(sites, fit.recipe.sketch, _IMAGES), -1)
         fit = contest.tuned(fit)
