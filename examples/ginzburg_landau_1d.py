@@ -12,7 +12,7 @@ else:
     sde = markov.GinzburgLandau(shape=(128,), lam=0.005, beta=1 / 20)
     paths, recipe, sites = {"n_paths": 60_000, "dt": 1e-3}, {"degree": 20, "max_rank": 10}, (15, 25)
 
-recipes = {"paper's settings": recipe}
+recipes = {"paper's recipe": {"method": "paper", **recipe}}
 if args.auto:
     recipes["automatic settings"] = {}
 operators = {name: learn(sde, name, **paths, **settings) for name, settings in recipes.items()}

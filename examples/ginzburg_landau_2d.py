@@ -12,7 +12,7 @@ else:
     sde = markov.GinzburgLandau(shape=(16, 16), lam=0.03, beta=1 / 5)
     paths, recipe, sites = {"n_paths": 60_000, "dt": 1e-3}, {"degree": 10, "max_rank": 15}, [(5, 5), (8, 8)]
 
-recipes = {"paper's settings": recipe}
+recipes = {"paper's recipe": {"method": "paper", **recipe}}
 if args.auto:
     recipes["automatic settings"] = {}
 operators = {name: learn(sde, name, **paths, **settings) for name, settings in recipes.items()}
