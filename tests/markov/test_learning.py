@@ -60,6 +60,18 @@ def test_a_lattice_of_no_special_size_agrees_with_monte_carlo():
     assert op.tree == tn.Tree.grid((5, 7))
 
 
+@pytest.mark.parametrize(
+    "sites", [tn.Tree.balanced(35), tn.Tree.grid((5, 7)), tn.Tree.chain(35)], ids=["balanced", "grid", "chain"]
+)
+def test_every_site_sees_its_own_start_on_a_tree_of_odd_size(sites):
+    x, y = pairs(20_000, 35)
+    op = markov.fit_operator(x, y, (-1, 1), tree=sites, degree=6, max_rank=6)
+    ends, middle = np.eye(35), np.zeros(35)
+    for j in range(35):  # E[y^2 | x] = 0.36 x^2 + 0.25
+        u = op.backward(tn.Additive({j: np.square}))
+        assert (u(ends[j]) + u(-ends[j])) / 2 - u(middle) == pytest.approx(0.36, abs=0.1)
+
+
 def test_starts_of_any_distribution():
     rng = np.random.default_rng(0)
     x = rng.gamma(3, size=(20_000, 2))

@@ -56,7 +56,8 @@ class Lineup:
             margin = max((stop - start) // 4, 1)
             gaps = np.arange(start + margin, stop - margin + 1)
             # In a chain every gap ends a long subtree; capping makes those equal, so that the middle wins.
-            weakness = np.minimum(self._weakness[gaps], margin)
+            # Two sibling leaves, such as a site's x and y, still stay together.
+            weakness = np.minimum(self._weakness[gaps], max(margin, 2))
             self._middles[span] = int(gaps[np.argmax(weakness - np.abs(2 * gaps - start - stop) / (4 * len(gaps) + 4))])
         return (start, self._middles[span]), (self._middles[span], stop)
 
