@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -110,7 +111,10 @@ def propensity_figure(operators, paths):
     figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
     ax.errorbar(coarse, iota, stderr, fmt="o", color="black", markersize=4, label="Monte Carlo", zorder=3)
     for name, op in operators.items():
-        plus, minus = (op.backward(g)(np.outer(fine, np.ones(d))) for g in functions)
+        with warnings.catch_warnings(record=True) as doubts:  # the diagonal is far from every sampled start
+            plus, minus = (op.backward(g)(np.outer(fine, np.ones(d))) for g in functions)
+        for doubt in doubts[:1]:
+            print(f"{name}, on the diagonal: {doubt.message}")
         ax.plot(fine, plus / (plus + minus), label=name)
         worst = np.abs(np.interp(coarse, fine, plus / (plus + minus)) - iota).max()
         print(f"{name}: iota is within {worst:.3f} of Monte Carlo along the diagonal")

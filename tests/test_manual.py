@@ -32,7 +32,7 @@ def pyplot(tmp_path, monkeypatch):
 def test_the_code_on_a_page_runs(page, pyplot, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(CODE.findall(page.read_text("utf-8"))), "utf-8")
-    assert "tn" in runpy.run_path(str(script))
+    assert {"tn", "markov"} & set(runpy.run_path(str(script)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -200,7 +200,7 @@ def test_one_point_and_no_points():
 @both
 @pytest.mark.parametrize("sde", [LATTICE, LINEAR], ids=repr)
 def test_one_seed_gives_one_result(sde, monkeypatch):
-    x0, results = starts(2000, 40), []
+    x0, results = starts(8000, 40), []  # several blocks
     for threads in "13":
         monkeypatch.setenv("TREENET_NUM_THREADS", threads)
         results.append(simulate(sde, x0, 0.02, seed=7))
@@ -218,7 +218,7 @@ def test_other_processes_give_the_same_result():
 
 def test_a_dask_client_gives_the_same_result():
     distributed = pytest.importorskip("distributed")
-    sde, x0 = SDE(lambda x, t: -x, 1.0, 40), starts(2000, 40)
+    sde, x0 = SDE(lambda x, t: -x, 1.0, 40), starts(8000, 40)
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc://") as client:
         assert np.array_equal(simulate(sde, x0, 0.02, executor=client), simulate(sde, x0, 0.02))
 
@@ -250,7 +250,7 @@ def test_a_compiled_drift_gives_the_paths_of_the_numpy_one(parallel, monkeypatch
     def gradient(x):
         return 3 * x
 
-    compiled, x0 = numba.njit(parallel=parallel)(gradient), starts(2000, 40)
+    compiled, x0 = numba.njit(parallel=parallel)(gradient), starts(8000, 40)
     assert np.array_equal(*(simulate(Langevin(g, 1.0, 40), x0, 0.02) for g in (compiled, gradient)))
 
 
@@ -258,9 +258,9 @@ def test_a_compiled_drift_gives_the_paths_of_the_numpy_one(parallel, monkeypatch
 @pytest.mark.parametrize("sde", [GinzburgLandau((6,), 0.1, 1.0), SDE(lambda x, t: x**3, 0.1, 6)], ids=repr)
 @pytest.mark.filterwarnings("error")
 def test_a_blow_up_names_its_path_and_its_first_step(sde):
-    x0 = np.zeros((6000, 6))
-    x0[5990] = 150
-    with pytest.raises(SimulationError, match=r"path 5990 .*smaller dt than 0\.001") as error:
+    x0 = np.zeros((24_000, 6))
+    x0[23_990] = 150
+    with pytest.raises(SimulationError, match=r"path 23990 .*smaller dt than 0\.001") as error:
         simulate(sde, x0, t=0.05)
     when = float(re.search(r"t = ([\d.]+)", str(error.value))[1])
     assert np.abs(simulate(sde, x0, t=when - 0.001)).max() > 1e10
@@ -289,7 +289,7 @@ def test_ctrl_c_stops_every_thread(nested, monkeypatch, request):
         return simulate(SDE(drift, 1.0, 512), np.zeros((n, 512)), t=limit / 2, dt=0.5)
 
     with pytest.raises(KeyboardInterrupt):
-        list(thread_map(run, [64, 64])) if nested else run(128)
+        list(thread_map(run, [64, 64])) if nested else run(512)
     assert len(calls) < limit / 2
 
 
@@ -314,7 +314,7 @@ def test_numba_can_be_missing_or_disabled(hide, monkeypatch):
     [
         ({"sde": still}, TypeError, "sde must be an SDE"),
         ({"x0": np.ones((4, 2))}, ValueError, "needs 3 columns"),
-        ({"x0": np.r_[np.ones((20_000, 3)), [[0, np.nan, 0]]]}, ValueError, "x0 has nan at row 20000, column 1"),
+        ({"x0": np.r_[np.ones((50_000, 3)), [[0, np.nan, 0]]]}, ValueError, "x0 has nan at row 50000, column 1"),
         ({"dt": 0}, ValueError, "dt must be"),
         ({"dt": 1e-300}, ValueError, "larger dt"),
         ({"t": -1}, ValueError, "t asks for time -1, before"),

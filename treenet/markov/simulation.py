@@ -19,12 +19,13 @@ import numpy as np
 
 from treenet.errors import AccuracyWarning, SimulationError
 from treenet.inputs import Array, Seed, as_floats, as_positive, as_rows, as_seed, child_seed, require_finite
-from treenet.markov.models import OrnsteinUhlenbeck
+from treenet.markov.models import GinzburgLandau, OrnsteinUhlenbeck
 from treenet.markov.sde import SDE
 from treenet.markov.stepping import Stepper, make_stepper
 from treenet.runtime import progress_bar, raise_if_cancelled, single_threaded, thread_map
 
-BLOCK_ENTRIES = 2**15  # a block of this many numbers, with a drift's temporaries, stays in a core's own cache
+BLOCK_ENTRIES = 2**17  # with fewer numbers in a block, threads spend their time handing over the interpreter lock
+LATTICE_ENTRIES = 2**15  # the lattice kernel needs no lock, and small blocks share the cores more evenly
 BURST_SECONDS = 0.05  # work between two looks at the progress bar and at Ctrl-C
 TASKS_IN_FLIGHT = 1024
 
@@ -110,7 +111,7 @@ def simulate(
     ends = [_as_time(t, "t")] if times is None else _as_times(times)
     plan = Plan(sde, _stages(_as_time(t0, "t0"), ends, as_positive(dt, "dt"), "t" if times is None else "times"))
     rows, single = as_rows(x0, range(sde.dim), "x0")
-    spans, root = _spans(len(rows), sde.dim), as_seed(seed)
+    spans, root = _spans(len(rows), sde), as_seed(seed)
     for span in spans:
         require_finite(as_floats(rows[span], "x0"), "x0", first_row=span.start)
 
@@ -164,9 +165,10 @@ def _runs(start: float, end: float, dt: float) -> tuple[Run, ...]:
     return tuple(run for run in runs if run.steps and run.dt > 0)
 
 
-def _spans(n: int, dim: int) -> list[slice]:
-    """The rows of each block. They depend on nothing but the shape, and so neither does the result."""
-    size = 64 * max(1, BLOCK_ENTRIES // (64 * dim))
+def _spans(n: int, sde: SDE) -> list[slice]:
+    """The rows of each block. They do not depend on the machine, and so neither does the result."""
+    dim, entries = sde.dim, LATTICE_ENTRIES if isinstance(sde, GinzburgLandau) else BLOCK_ENTRIES
+    size = 64 * max(1, entries // (64 * dim))
     # With as many paths as coordinates, a value for each path would look like a value for each coordinate.
     size = 2 * size if size == dim else size
     cuts = [*range(0, n, size), n]
