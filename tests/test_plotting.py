@@ -76,3 +76,11 @@ def test_bad_input(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         plot_tree(tn.Tree.chain(2))
+
+
+def test_singular_values_take_one_edge_or_the_graph_s_pairs(ax):
+    tensor = tn.TreeTensor.random(tn.Tree.balanced(4), 3, 2)
+    edge = tensor.tree.edges[2]
+    for edges in (edge, [(edge.parent, edge.child)]):
+        line = plot_singular_values(tensor, ax, edges=edges).lines[-1]
+        np.testing.assert_allclose(line.get_ydata(), tensor.singular_values(edge, relative=True))

@@ -14,12 +14,14 @@ __all__ = [
     "Seed",
     "as_count",
     "as_floats",
+    "as_number",
     "as_points",
     "as_positive",
     "as_rows",
     "as_seed",
     "child_seed",
     "frozen",
+    "is_series",
     "per_variable",
     "require_finite",
 ]
@@ -45,6 +47,11 @@ def as_positive(value: Any, name: str, *, zero: bool = False) -> float:
     if not np.isfinite(number) or number < 0 or (number == 0 and not zero):
         raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, not {value!r}")
     return number
+
+
+def as_number(value: Any) -> complex:
+    """A Python float or complex. A NumPy scalar would wrap around, or round, in its own narrow type."""
+    return float(value) if isinstance(value, numbers.Real) else complex(value)
 
 
 def as_seed(seed: Seed) -> np.random.SeedSequence:
@@ -100,11 +107,13 @@ def as_rows(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[Any
     """An ``(n, d)`` array with columns in the order of ``variables``, and whether ``x`` was one point.
 
     Arrays are neither copied nor read, so a memory map stays on disk: pass slices of the result to `as_floats`
-    and `require_finite`. A DataFrame's columns are matched by name. If there is one variable, a longer vector
-    is a column of points.
+    and `require_finite`. A DataFrame's columns are matched by name, as are the entries of one of its rows. If there is
+    one variable, a longer vector is a column of points.
     """
     d = len(variables)
-    if hasattr(x, "columns"):
+    if is_series(x) and (d > 1 or _names_a_row(x, variables)):
+        x = _columns_by_name(x.to_frame().T, variables, name)[0]
+    elif hasattr(x, "columns"):
         x = _columns_by_name(x, variables, name)
     rows = x if type(x) in (np.ndarray, np.memmap) else as_floats(x, name)
     if rows.shape == (d,) or (rows.ndim == 0 and d == 1):
@@ -124,6 +133,16 @@ def as_points(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[A
     return points, single
 
 
+def is_series(value: Any) -> bool:
+    """Whether this is a pandas Series, whose entries have names."""
+    return hasattr(value, "to_frame") and hasattr(value, "keys")
+
+
+def _names_a_row(series: Any, variables: Sequence[Hashable]) -> bool:
+    """Whether a Series is a row that holds the one variable, and not that variable's column."""
+    return any(v != series.name and not isinstance(v, numbers.Integral) and v in series.index for v in variables)
+
+
 def _columns_by_name(frame: Any, variables: Sequence[Hashable], name: str) -> Any:
     columns = list(frame.columns)
     position = {column: j for j, column in enumerate(columns)}
@@ -132,16 +151,34 @@ def _columns_by_name(frame: Any, variables: Sequence[Hashable], name: str) -> An
         raise ValueError(f"{name} has two columns named {repeated!r}; rename one")
     missing = [variable for variable in variables if variable not in position]
     if not missing:
-        return frame[list(variables)].to_numpy()
+        return _numbers_of(frame[list(variables)], name)
     if len(missing) == len(columns) and list(variables) == list(range(len(columns))):
-        return frame.to_numpy()  # the variables have no names to match
+        return _numbers_of(frame, name)  # the variables have no names to match
     raise ValueError(f"{name} has no column named {missing[0]!r}; its columns are {columns[:12]}")
+
+
+def _numbers_of(frame: Any, name: str) -> Any:
+    """A DataFrame's values, with NaN for whatever it counts as missing."""
+    array = frame.to_numpy()
+    if array.dtype.kind != "O" or not hasattr(frame, "isna"):
+        return array
+    array, floats = np.where(frame.isna().to_numpy(), np.nan, array), np.empty(array.shape)
+    for j, column in enumerate(frame.columns):
+        try:
+            floats[:, j] = array[:, j]
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold real numbers; encode or drop its column {column!r} ({error})") from None
+    return floats
 
 
 def per_variable(value: Any, variables: Sequence[Hashable], name: str, *, single: bool) -> tuple[Any, ...]:
     """One entry for each variable, from a mapping, a sequence, or (if ``single``) one value for all."""
     if single:
         return (value,) * len(variables)
+    if hasattr(value, "columns"):
+        value = {column: value[column] for column in value.columns}
+    elif is_series(value) and any(variable in value.index for variable in variables):
+        value = dict(value.items())
     if isinstance(value, Mapping):
         known = set(variables)
         for variable in value:
@@ -151,7 +188,7 @@ def per_variable(value: Any, variables: Sequence[Hashable], name: str, *, single
             if variable not in value:
                 raise ValueError(f"{name} has no entry for variable {variable!r}; give one for every variable")
         return tuple(value[variable] for variable in variables)
-    if isinstance(value, str) or not hasattr(value, "__len__"):
+    if isinstance(value, str | set | frozenset) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
         raise TypeError(f"{name} must be one value, or a sequence or mapping with one per variable, not {value!r}")
     if len(value) != len(variables):
         raise ValueError(f"{name} has {len(value)} entries for {len(variables)} variables; give one, or one for each")

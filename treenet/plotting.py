@@ -85,7 +85,7 @@ def _label(ax: Any, place: Array, text: str, color: str, box: dict[str, Any]) ->
     ax.text(*place, text, color=color, bbox=box, ha="center", va="center", fontsize=8, parse_math=False)
 
 
-def plot_singular_values(model: Any, ax: Any = None, *, edges: Iterable[Edge] | None = None) -> Any:
+def plot_singular_values(model: Any, ax: Any = None, *, edges: Edge | Iterable[Any] | None = None) -> Any:
     """One line for each edge of a tensor, function or density: its singular values over the norm.
 
     The colour is the number of variables on the smaller side of the edge.
@@ -94,7 +94,9 @@ def plot_singular_values(model: Any, ax: Any = None, *, edges: Iterable[Edge] | 
     if tensor is None:
         raise TypeError(f"model must be a tensor, a function or a density, not {type(model).__name__}")
     spectra = tensor.spectra(relative=True)
-    chosen = list(spectra if edges is None else edges)
+    pairs = {pair: edge for edge in spectra for pair in (tuple(edge), tuple(edge)[::-1])}  # as tree.graph gives them
+    given = spectra if edges is None else [edges] if isinstance(edges, Edge) else edges
+    chosen: list[Any] = [pairs.get(edge, edge) if isinstance(edge, tuple) else edge for edge in given]
     for edge in chosen:
         if edge not in spectra:
             raise ValueError(f"edges has {edge!r}, which is not among the model's tree.edges")

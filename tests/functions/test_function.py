@@ -179,3 +179,26 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_rounding_keeps_a_term_whose_coefficients_are_small():
+    """The two terms are of one size, but the second's coefficients are 1e20 times the first's."""
+    tree, basis = Tree.chain(20), BSpline(6, degree=0, knots=(0.9, 0.92, 0.94, 0.96, 0.98))
+    wide, narrow = np.eye(6)[0] / 0.95**0.5, np.ones(6)
+    narrow[0] = 0
+    f = TreeFunction(TreeTensor.product(tree, [wide] * 20) + TreeTensor.product(tree, [narrow / 0.05**0.5] * 20), basis)
+    assert f.round(rtol=1e-3)(np.zeros(20)) == pytest.approx(0.95**-10)
+    assert set(f.round(rtol=1e-3).tensor.ranks.values()) == {2}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_bounds_the_mean_square_error_in_any_basis(seed):
+    rng = np.random.default_rng(seed)
+    tree = random_tree(rng, [0, 1, 2])
+    f, g = (TreeFunction(random_tensor(rng, tree, [5] * 3), b) for b in (BSpline(5), Legendre(4)))
+    nodes, weights = BSpline(8, degree=6).quadrature()
+    x = np.stack(np.meshgrid(nodes, nodes, nodes), axis=-1).reshape(-1, 3)
+    weights = np.einsum("i,j,k", weights, weights, weights).ravel()
+    for h in (f, 10 * f + g):
+        for rtol in (0.3, 1e-10):
+            assert weights @ (h.round(rtol)(x) - h(x)) ** 2 <= rtol**2 * (weights @ h(x) ** 2)

@@ -15,9 +15,9 @@ import numpy as np
 from treenet.functions.basis import FullBasis
 from treenet.functions.batches import as_variables, block_length, compiled_kernels, over_points, require_inside
 from treenet.functions.derived import Mapped
-from treenet.functions.families import Legendre
-from treenet.functions.spans import bases_for, constant_in, product_basis, sum_basis
-from treenet.inputs import Array, as_floats, as_rows
+from treenet.functions.families import Discrete, Legendre
+from treenet.functions.spans import bases_for, constant_in, mean_square_coordinates, product_basis, sum_basis
+from treenet.inputs import Array, as_floats, as_number, as_rows
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.registry import register
 
@@ -126,9 +126,15 @@ class TreeFunction:
             return rest
         return TreeFunction(rest, [self.bases[self.tree.column(v)] for v in rest.tree.variables])
 
-    def round(self, **options: Any) -> TreeFunction:
-        """The function with its tensor rounded by ``rtol=`` or ``max_rank=``."""
-        return TreeFunction(self.tensor.round(**options), self.bases)
+    def round(self, rtol: float | None = None, max_rank: int | None = None) -> TreeFunction:
+        """`TreeTensor.round`, with errors measured in root mean square under the bases' measures."""
+        # In other coordinates, coefficients and values can differ in size by a factor that is exponential in d.
+        there, back, coordinates = {}, {}, cache(mean_square_coordinates)
+        for node in self.tree.nodes:
+            for variable, j in zip(node.variables, node.columns, strict=True):
+                if not (self.bases[j].is_orthonormal or isinstance(self.bases[j], Discrete)):
+                    there[variable], back[variable] = coordinates(self.bases[j], 1e-8 ** (1 / len(node.columns)))
+        return TreeFunction(self.tensor.apply(there).round(rtol, max_rank).apply(back), self.bases)
 
     def __neg__(self) -> TreeFunction:
         return self * -1
@@ -144,6 +150,7 @@ class TreeFunction:
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
+        other = as_number(other) if _is_number(other) else other
         return self.__add__(-other) if isinstance(other, TreeFunction | numbers.Complex) else NotImplemented
 
     def __rsub__(self, other: Any) -> Any:
@@ -159,7 +166,7 @@ class TreeFunction:
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Any:
-        return self * (1 / other) if isinstance(other, numbers.Complex) else NotImplemented
+        return self * (1 / as_number(other)) if isinstance(other, numbers.Complex) else NotImplemented
 
     def _one(self) -> TreeFunction:
         bases, vectors = zip(*map(cache(constant_in), self.bases), strict=True)

@@ -14,6 +14,7 @@ from treenet.functions.derived import Joined, Mapped, Orthonormalised, Products,
 from treenet.functions.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.functions.measures import Counting, Gaussian, as_domain
 from treenet.inputs import Array, per_variable
+from treenet.network import svd
 
 _DEPENDENT = 1e-9  # a function this close to the span of those before it adds only rounding error
 
@@ -79,6 +80,20 @@ def conversion(source: FullBasis, target: FullBasis) -> Array:
     """The matrix that takes coefficients in ``source`` to those in ``target``, whose span must contain it."""
     nodes, weights = target.quadrature()
     return target.from_moments((target.rows(nodes) * weights) @ source.rows(nodes).T)
+
+
+def mean_square_coordinates(basis: FullBasis, least: float) -> tuple[Array, Array]:
+    """A matrix that takes coefficients to a vector whose length is the function's root mean square, and its inverse.
+
+    Combinations that all but cancel count for ``least`` times the largest, which bounds the inverse.
+    """
+    nodes, weights = basis.quadrature()
+    rows = np.pad(basis.rows(nodes) * np.sqrt(weights), ((0, 0), (0, max(basis.size - len(nodes), 0))))
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths == 0] = 1
+    vectors, values, _ = svd(rows / lengths[:, None])
+    values = np.maximum(values, least * (values[0] or 1))
+    return (vectors * values).T * lengths, vectors / values / lengths[:, None]
 
 
 def _same_family(a: FullBasis, b: FullBasis) -> bool:

@@ -16,8 +16,13 @@ from treenet.functions.basis import FullBasis, Univariate, values_of
 from treenet.functions.batches import as_variables, block_length, over_points
 from treenet.functions.function import TreeFunction
 from treenet.functions.spans import bases_for
-from treenet.inputs import Array
+from treenet.inputs import Array, as_number, is_series
 from treenet.network import Tree, TreeTensor, check_size
+from treenet.network.tree import require_tree
+
+
+def _widened(number: Any) -> Any:
+    return number if type(number) is int else as_number(number)
 
 
 class _Linear:
@@ -33,7 +38,9 @@ class _Linear:
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> FunctionSum:
-        return self + -other if isinstance(other, _Linear | TreeFunction | numbers.Complex) else NotImplemented
+        if not isinstance(other, _Linear | TreeFunction | numbers.Complex):
+            return NotImplemented
+        return self + -(_widened(other) if isinstance(other, numbers.Complex) else other)
 
     def __rsub__(self, other: Any) -> FunctionSum:
         return (-self).__add__(other)
@@ -43,12 +50,12 @@ class _Linear:
             raise TypeError("only numbers multiply this function; to multiply functions, .project(tree, basis) them")
         if not isinstance(other, numbers.Complex):
             return NotImplemented
-        return FunctionSum(tuple((other * coefficient, term) for coefficient, term in terms_of(self)))
+        return FunctionSum(tuple((_widened(other) * coefficient, term) for coefficient, term in terms_of(self)))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> FunctionSum:
-        return self * (1 / other) if isinstance(other, numbers.Complex) else NotImplemented
+        return self * (1 / as_number(other)) if isinstance(other, numbers.Complex) else NotImplemented
 
     def __neg__(self) -> FunctionSum:
         return self * -1
@@ -115,6 +122,7 @@ class Separable(_OneAtATime):
 
     def project(self, tree: Tree, basis: Any) -> TreeFunction:
         """The best approximation in ``basis``, of rank 1."""
+        require_tree(tree)
         bases = bases_for(basis, tree.variables)
         moments = self.leg_vectors(tree.variables, bases)
         vectors = [b.from_moments(b.means if m is None else m) for b, m in zip(bases, moments, strict=True)]
@@ -129,6 +137,7 @@ class Additive(_OneAtATime):
 
     def project(self, tree: Tree, basis: Any) -> TreeFunction:
         """The best approximation in ``basis``, of rank 2."""
+        require_tree(tree)
         bases = bases_for(basis, tree.variables)
         moments = self.leg_vectors(tree.variables, bases)
         legs = [
@@ -190,7 +199,7 @@ def terms_of(f: Any) -> tuple[Term, ...]:
     """``f`` as pairs ``(coefficient, function)``."""
     if isinstance(f, FunctionSum):
         return f.terms
-    return ((f, Separable({})),) if isinstance(f, numbers.Complex) else ((1, f),)
+    return ((_widened(f), Separable({})),) if isinstance(f, numbers.Complex) else ((1, f),)
 
 
 def _labels(x: Any, terms: Sequence[Any]) -> Sequence[Hashable]:
@@ -198,9 +207,10 @@ def _labels(x: Any, terms: Sequence[Any]) -> Sequence[Hashable]:
     trees = [term.tree.variables for term in terms if isinstance(term, TreeFunction)]
     if trees:
         return max(trees, key=len)
-    if hasattr(x, "columns"):
+    if hasattr(x, "columns") or is_series(x):
+        names = list(x.index if is_series(x) else x.columns)
         named = {v for term in terms if isinstance(term.h, Mapping) for v in term.h}
-        if named <= set(x.columns) or not all(isinstance(v, numbers.Integral) for v in named):
-            return list(x.columns)
+        if named <= set(names) or not all(isinstance(v, numbers.Integral) for v in named):
+            return names
     shape = np.shape(x)
     return range(shape[-1] if shape else 1)

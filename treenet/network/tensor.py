@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.inputs import Array, Seed, as_count, as_seed, per_variable
+from treenet.inputs import Array, Seed, as_count, as_number, as_seed, per_variable
 from treenet.network import algebra, contraction, dense, orthogonal, pruning, rounding
 from treenet.network.contraction import ContractionPlan
 from treenet.network.cores import as_cores, as_dtype, as_numbers, as_sizes, core_shapes
@@ -234,7 +234,7 @@ class TreeTensor(Immutable):
             return self._of(algebra.multiply(self, other))
         if not isinstance(other, numbers.Complex):
             return NotImplemented
-        return self._of(algebra.multiple(self, float(other) if isinstance(other, numbers.Real) else complex(other)))
+        return self._of(algebra.multiple(self, as_number(other)))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -242,6 +242,8 @@ class TreeTensor(Immutable):
         return self._of(Parts(self.tree, [*self.cores[:-1], -self.cores[-1]], self.log_scale))
 
     def __sub__(self, other: TreeTensor | complex) -> TreeTensor:
+        if isinstance(other, numbers.Complex):
+            other = as_number(other)
         return self + -other if isinstance(other, TreeTensor | numbers.Complex) else NotImplemented
 
     def __rsub__(self, other: complex) -> TreeTensor:
@@ -250,7 +252,7 @@ class TreeTensor(Immutable):
     def __truediv__(self, other: complex) -> TreeTensor:
         if not isinstance(other, numbers.Complex):
             return NotImplemented
-        return self * (1 / (float(other) if isinstance(other, numbers.Real) else complex(other)))
+        return self * (1 / as_number(other))
 
     def to_state(self) -> dict[str, Any]:
         return {
