@@ -121,6 +121,18 @@ def test_a_transition_too_sharp_to_resolve_is_reported():
         markov.learn_operator(markov.SDE(lambda x, t: 0 * x, 0.05, 2), t=1, dt=1, n_paths=3000, **QUICK)
 
 
+@pytest.mark.parametrize(("noise", "wide"), [(0.14, True), (0.6, False)])
+def test_the_fit_warns_exactly_when_its_draws_are_too_wide(noise, wide):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, (20_000, 2))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        op = markov.fit_operator(x, 0.7 * x + noise * rng.normal(size=x.shape), (-2, 2), degree=10, max_rank=10)
+    width = np.std(op.sample(x[:4000], 1)[:, 0] - 0.7 * x[:4000]) / noise
+    assert width > 1.4 if wide else width < 1.1
+    assert [("sharper" in str(w.message), w.filename) for w in caught] == [(True, __file__)] * wide
+
+
 def test_trajectories_of_unequal_length_forecast_an_autoregression():
     runs = [autoregression(n, 2, seed) for seed, n in enumerate([15_000, 3, 9000, 5])]
     with pytest.warns(tn.AccuracyWarning, match="skipped 2 of 4"):

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning
 from treenet.functions import Legendre, Mapped
 from treenet.inputs import Array
+from treenet.markov.conditional import warn
 from treenet.markov.groups import Group, with_images
 from treenet.sketching import Block, Samples
 
@@ -49,11 +48,10 @@ def warn_of_duplicates(ranges: Array, variables: Sequence[Hashable], samples: Sa
     rows = samples.head(64).rows if suspects else ranges
     for i, j in suspects:
         if np.array_equal(rows[:, [i, d + i]], rows[:, [j, d + j]]):
-            message = (
+            warn(
                 f"columns {variables[i]!r} and {variables[j]!r} are equal, so the pairs have no density and the fit "
                 "is poor; drop one of them"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _padded(ranges: Array, margin: float) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning
 from treenet.functions import bases_for, orthonormal
 from treenet.inputs import Array, child_seed
-from treenet.markov import fit_bases, groups
+from treenet.markov import fit_bases, groups, spread
+from treenet.markov.conditional import warn
 from treenet.markov.dynamics import Dynamics
 from treenet.markov.fit_bases import Survey
 from treenet.markov.fit_options import FitOptions
@@ -52,7 +51,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
             f"there are only {summary.count} pairs; a fit needs at least {_FEWEST}, and thousands to be good"
         )
     if summary.count < _FEW:
-        warnings.warn(f"a fit to only {summary.count} pairs is mostly noise", AccuracyWarning, stacklevel=3)
+        warn(f"a fit to only {summary.count} pairs is mostly noise")
     ranges = np.column_stack([summary.low, summary.high])
     for name, side in zip(origin.names, (ranges[:d], ranges[d:]), strict=True):
         fit_bases.require_spread(side, variables, name)
@@ -73,21 +72,21 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
         # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
         run = max(min(8 * origin.lag, count // 8), 1) if origin.lag else min(16, count // 40)
         samples, held_out = samples.split(count, run=run, gap=min(origin.lag, run // 3))
-    problem = Problem(samples, (*x_bases, *y_bases), uniform, group, options, child_seed(seed, 0))
+    problem = Problem(samples, summary.count, (*x_bases, *y_bases), uniform, group, options, child_seed(seed, 0))
     loss = None
     if not options.fixed and held_out is not None and _count_inside(held_out, problem.bases) >= 20:
-        fit, loss = best_fit(problem, trees, held_out, summary.count)
+        fit, loss = best_fit(problem, trees, held_out)
     elif options.method == "latent":
         raise ValueError(f"method='latent' needs at least {_FEW} pairs inside the domain; use method='paper'")
     else:
         fit = fixed_fit(problem, trees[0])
-    if fit.kernel is None and unresolved(fit.recipe) > _BLURRED:
-        warnings.warn(
+    check = partial(spread.too_wide, fit.kernel or fit.joint, fit.recipe.sites, child_seed(seed, 3))
+    blurred = fit.kernel is None and unresolved(fit.recipe) > _BLURRED
+    if blurred or samples.inspect(check, spread.pairs_needed(d)).any():
+        warn(
             "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
-            "conditions may be fine, but samples are too widely spread. Raise degree and max_rank, narrow the "
-            "domain, or use a longer time",
-            AccuracyWarning,
-            stacklevel=3,
+            "conditions may be fine, but samples are too widely spread. Raise degree and max_rank, use more paths, "
+            "narrow the domain, or use a longer time"
         )
     return MarkovOperator(
         fit.joint,

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from treenet.errors import AccuracyWarning
 from treenet.inputs import Array
+from treenet.markov.conditional import warn
 from treenet.markov.symmetry import Symmetry
 from treenet.sketching import Block
 
@@ -124,10 +123,8 @@ def supported(generators: Sequence[Symmetry], ratios: Sequence[float]) -> tuple[
     """The symmetries that the data allow. Each of the others is reported."""
     for generator, ratio in zip(generators, ratios, strict=True):
         if ratio > 1:
-            warnings.warn(
+            warn(
                 f"the data contradict {generator!r}: a moment differs from its image by {ratio:.1f} times what "
-                "chance allows, so this symmetry was not used",
-                AccuracyWarning,
-                stacklevel=2,
+                "chance allows, so this symmetry was not used"
             )
     return tuple(generator for generator, ratio in zip(generators, ratios, strict=True) if ratio <= 1)

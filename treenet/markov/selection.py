@@ -35,6 +35,7 @@ class Problem:
     """Pairs to fit, with what is known about them. ``bases`` has those of all x's and then those of all y's."""
 
     samples: Samples
+    count: int
     bases: tuple[Any, ...]
     uniform: bool
     group: Group
@@ -47,7 +48,8 @@ class Problem:
 
     @property
     def sketch(self) -> Any:
-        return default_sketch(self.d, self.options.max_rank) if self.options.sketch is None else self.options.sketch
+        given = self.options.sketch
+        return default_sketch(self.d, self.count, self.options.max_rank) if given is None else given
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,11 @@ class Fit:
     losses: Array = field(default_factory=lambda: np.zeros(0))
 
 
-def default_sketch(d: int, max_rank: int | None) -> ClusterSketch:
+def default_sketch(d: int, count: int, max_rank: int | None) -> ClusterSketch:
     """With many sites, products that hold an x are left out: they turn the normaliser negative far from the data."""
     size = 256 if d <= 2 else 160 if d <= 8 else 96 if d <= _MANY else 48
     degree = max_rank - 1 if max_rank is not None and max_rank > max(size // 8, 16) else size // 8
+    size = min(size, max(count // 50, 32))  # each function raises the noise level, which few pairs cannot afford
     return ClusterSketch(
         size=size, degree=degree, kinds="x" * d + "y" * d, products=None if d <= _MANY else [("y", "y")]
     )
@@ -229,7 +232,7 @@ def fixed_fit(problem: Problem, sites: Tree) -> Fit:
     return Fit(recipe, assemble(problem, recipe))
 
 
-def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: int) -> tuple[Fit, float]:
+def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block) -> tuple[Fit, float]:
     """The winner among sketches on these trees and a latent-state kernel, and its mean held-out loss."""
     contest, sketch = Contest(problem, held_out, trees[0]), problem.sketch
     method = problem.options.method
@@ -240,7 +243,7 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block, count: in
     possible = is_binary(sites) and latent.supports(problem.bases)
     if method == "latent" and not possible:
         raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
-    if method == "latent" or (method == "auto" and possible and count >= _LATENT_FROM):
+    if method == "latent" or (method == "auto" and possible and problem.count >= _LATENT_FROM):
         kernel = contest.with_kernel(fit)
     # With many sites, further work on the sketch is dear and gains too little to catch a kernel that is ahead.
     if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 0) is fit)):
