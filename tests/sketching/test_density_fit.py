@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -141,6 +142,53 @@ def test_small_whole_numbers_are_discrete():
     assert set(p.sample(500)[:, 0]) == {0, 1, 2}
     np.testing.assert_allclose(p.marginal(0).pdf([0, 1, 2]), np.bincount(label) / 2000, atol=5e-3)
     assert p.condition({0: 2}).mean()[0] == pytest.approx(8, abs=0.15)
+
+
+def test_counts_may_pass_the_largest_one_seen():
+    counts = np.random.default_rng(0).poisson([1, 6], (2000, 2))
+    p = fit_density(counts)
+    assert np.isfinite(p.logpdf(counts.max(axis=0) + 2))
+    assert p.marginal(0).pdf(np.arange(counts[:, 0].max() + 1)).sum() > 0.998
+    np.testing.assert_allclose(np.diag(p.cov()), counts.var(axis=0), rtol=0.03)
+
+
+def test_gaps_between_clusters_stay_empty():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(4000) + 1e4 * rng.integers(5, size=4000)
+    p = fit_density(x[:3000])
+    assert np.mean(np.abs((p.sample(10_000) + 5e3) % 1e4 - 5e3) > 5) < 0.01
+    assert p.logpdf(x[3000:]).mean() > -stats.norm.entropy() - np.log(5) - 0.15
+
+
+def test_a_code_for_missing_values_keeps_its_share():
+    x = np.where(np.arange(3000) % 20, chain(3000)[:, 0], -9999)
+    p = fit_density(x)
+    draws = p.sample(20_000)
+    assert np.mean(draws < -9000) == pytest.approx(0.05, abs=0.005)
+    assert np.mean((draws > -9000) & (draws < -10)) < 0.002
+    assert p.cov()[0, 0] == pytest.approx(x.var(), rel=0.1)
+
+
+def test_an_expectation_that_comes_from_the_guessed_tails_is_flagged():
+    x, f = chain(3000)[:, :1], tn.Separable(np.exp)
+    p = fit_density(x)
+    with pytest.warns(AccuracyWarning, match="variable 0 .* domain="):
+        p.expect(f)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert p.expect(tn.Additive(np.square)) == pytest.approx(np.mean(x**2), rel=0.02)
+        assert fit_density(x, domain=(-5, 5)).expect(f) == pytest.approx(np.exp(x).mean(), rel=0.02)
+
+
+def test_a_hermite_basis_far_from_the_data_is_flagged():
+    with pytest.warns(AccuracyWarning, match="column 0.*mean and std"):
+        fit_density(1000 + 50 * chain(200), basis=tn.Hermite(4))
+
+
+def test_a_node_of_many_variables_keeps_their_dependence():
+    x = chain(2000, 5)
+    draws = fit_density(x, tree=Tree([None], [range(5)]), max_rank=12).sample(5000)
+    np.testing.assert_allclose(np.cov(draws.T), np.cov(x.T), atol=0.15)
 
 
 def test_repeated_values_keep_their_moments():

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Hashable, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from treenet.errors import DomainError
-from treenet.functions.basis import FullBasis
+from treenet.errors import AccuracyWarning, DomainError
+from treenet.functions.basis import FullBasis, Univariate, values_of
 from treenet.functions.batches import as_variables
 from treenet.functions.function import TreeFunction
-from treenet.functions.measures import integrate
+from treenet.functions.measures import SplineMeasure, integrate, panel_rule
 from treenet.functions.sums import Additive, Separable
 from treenet.inputs import Array
 from treenet.network import TreeTensor, environments, rescaled, sweep
 
 _COLUMNS = 256  # of the covariance that one pass computes
 _NEGLIGIBLE = 1e-4  # mass that may lie outside the domain of a function whose expectation is taken
+_FAR = 1e-6  # the mass of the far tail on each side of a mapped marginal
+_FAR_SHARE = 0.05
 
 
 def marginal_moments(tensor: TreeTensor, bases: Sequence[FullBasis]) -> list[Array]:
@@ -64,10 +67,33 @@ def expectation(tensor: TreeTensor, bases: Sequence[FullBasis], f: Additive | Se
     if isinstance(f, TreeFunction):
         return _of_tree_function(tensor, bases, f)
     vectors = f.leg_vectors(tensor.tree.variables, bases)
+    mapped = any(isinstance(basis.measure, SplineMeasure) for basis in bases)
+    moments = marginal_moments(tensor, bases) if mapped or isinstance(f, Additive) else []
+    if mapped:
+        _warn_of_far_tails(tensor.tree.variables, bases, moments, f.per_column(tensor.tree.variables))
     if isinstance(f, Additive):
-        return sum(v @ m for v, m in zip(vectors, marginal_moments(tensor, bases), strict=True) if v is not None)
+        return sum(v @ m for v, m in zip(vectors, moments, strict=True) if v is not None)
     legs = [basis.means if vector is None else vector for basis, vector in zip(bases, vectors, strict=True)]
     return rescaled(*sweep(tensor, legs.__getitem__))[()]
+
+
+def _warn_of_far_tails(
+    variables: Sequence[Hashable], bases: Sequence[FullBasis], moments: list[Array], hs: Sequence[Univariate | None]
+) -> None:
+    """Past the data a fitted marginal is a guess, and a function that grows fast can take its whole mean from there."""
+    for variable, basis, marginal, h in zip(variables, bases, moments, hs, strict=True):
+        if h is not None and isinstance(basis.measure, SplineMeasure):
+            x, widths = panel_rule(basis.measure.breaks, 6)
+            parts = widths * basis.weight(x) * np.abs((marginal @ basis.rows(x)) * values_of(h, x))
+            far = parts[np.abs(basis.measure.cdf(x) - 0.5) > 0.5 - _FAR].sum()
+            if far > _FAR_SHARE * parts.sum():
+                message = (
+                    f"{far / parts.sum():.0%} of the mean of |h| for variable {variable!r} comes from the outermost "
+                    f"millionth of its distribution, which a fit can only guess at; fit with a domain= narrower than "
+                    f"({basis.domain[0]:.4g}, {basis.domain[1]:.4g}), or average over draws from sample()"
+                )
+                warnings.warn(message, AccuracyWarning, stacklevel=5)
+                return
 
 
 def _cross_moments(own: FullBasis, other: FullBasis) -> tuple[Array, Array]:

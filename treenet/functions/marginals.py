@@ -10,7 +10,9 @@ from treenet.functions.measures import as_domain
 from treenet.inputs import Array, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
-_ATOM = 0.2
+_ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
+_BESIDE = 5  # values on each side of a gap, against whose spread it is measured
+_MOST_GAPS = 64
 _TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
 
 
@@ -21,16 +23,20 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     if distinct[0] < low or distinct[-1] > high:
         raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
     # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
-    atoms = np.flatnonzero((mass >= _ATOM) & (repeats >= 5))
+    neighbours = np.pad(repeats, 1)
+    lone = (mass >= _LONE_ATOM) & (repeats >= 10 * np.maximum(neighbours[:-2], neighbours[2:]))
+    atoms = np.flatnonzero((lone | (mass >= _ATOM)) & (repeats >= 5))
+    shores = _shores(distinct, repeats)
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
     half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
-    sides = np.clip(np.concatenate([distinct[atoms] - half, distinct[atoms] + half]), low, high)
+    peaks = distinct[atoms]
+    sides = np.clip(np.concatenate([peaks - half, peaks + half]), low, high)
     distinct, index = np.unique(np.append(distinct, sides), return_inverse=True)
     mass = np.bincount(index, np.append(mass, np.full(len(sides), 0.1 / count)))
     mass = mass / mass.sum()
     levels = np.cumsum(mass) - mass / 2
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
-    chosen = np.union1d(_knots(levels, count), distinct.searchsorted(sides))
+    chosen = np.union1d(_knots(levels, count), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks))))
     points, levels = distinct[chosen], levels[chosen]
     if domain is None:
         # The heavier the tails, the further the domain reaches.
@@ -63,6 +69,15 @@ def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
         raise ValueError(f"values must hold at least two different numbers, not {distinct}")
     mass = mass / mass.sum()
     return distinct, np.bincount(index, mass), np.bincount(index), 1 / float(mass @ mass)
+
+
+def _shores(distinct: Array, repeats: Array) -> Array:
+    """The values at both ends of each wide, empty stretch. Without knots there, a whole piece's mass would fill it."""
+    padded, gaps, before = np.pad(distinct, _BESIDE, "edge"), np.diff(distinct), np.cumsum(repeats)
+    beside = (distinct[:-1] - padded[: len(gaps)]) + (padded[-len(gaps) :] - distinct[1:])
+    wide = np.flatnonzero((gaps > 5 * beside) & (np.minimum(before, before[-1] - before)[:-1] >= _BESIDE))
+    wide = wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]
+    return np.append(distinct[wide], distinct[wide + 1])
 
 
 def _knots(levels: Array, count: float) -> Array:

@@ -80,7 +80,7 @@ class _OneAtATime(_Linear):
     def __call__(self, x: Any, *, variables: Sequence[Hashable] | None = None) -> Any:
         """The values at points ``(n, d)`` whose columns are ``variables``: a DataFrame's names, or else 0, 1, ..."""
         labels = _labels(x, [self]) if variables is None else variables
-        functions = self._per_column(labels)
+        functions = self.per_column(labels)
 
         def work(columns: Array) -> Array:
             pairs = zip(labels, functions, columns, strict=True)
@@ -92,7 +92,8 @@ class _OneAtATime(_Linear):
     def _combine(self, values: list[Array], n: int) -> Array:
         raise NotImplementedError
 
-    def _per_column(self, variables: Sequence[Hashable]) -> list[Univariate | None]:
+    def per_column(self, variables: Sequence[Hashable]) -> list[Univariate | None]:
+        """The function of each variable, or None where ``h`` has no entry."""
         if not isinstance(self.h, Mapping):
             return [self.h] * len(variables)
         as_variables(list(self.h), variables, "h")
@@ -102,7 +103,7 @@ class _OneAtATime(_Linear):
         """For each column, ``E[h_j b_k]`` under its basis's measure; None where ``h`` has no entry."""
         known: dict[tuple[int, FullBasis], Array] = {}
         vectors: list[Array | None] = []
-        for h, basis in zip(self._per_column(variables), bases, strict=True):
+        for h, basis in zip(self.per_column(variables), bases, strict=True):
             if h is not None and (id(h), basis) not in known:
                 known[id(h), basis] = basis.project(h)
             vectors.append(known.get((id(h), basis)))

@@ -29,6 +29,7 @@ _FEWEST = 40  # rows below which none can be spared for judging
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _STATES = (3, 6, 12, 24, 48, 64)
 _LARGEST_CORE = 2**21
+_FEWEST_SPLINES = 4
 _LENIENT_FLOOR = 1e-2  # for comparing sketches, so that a few points in negative regions do not decide
 _WORTH_DOUBLING = 2e-3  # gain in log likelihood per variable
 _NOTABLE_SHARE = 0.01
@@ -64,6 +65,7 @@ def fit_density(
     given, box = setup.given_bases(basis, domain, data.variables)
     survey = data.total(partial(setup.survey_block, box), "reading", progress)
     setup.require_spread(survey, given, data.variables)
+    setup.warn_if_unscaled(survey, given, data.variables)
     if tree is not None and cap is not None and None not in given:
         return sketch_density(
             data, tree, given, sketch=sketch, settings=SketchSettings(max_rank=cap), progress=progress
@@ -162,7 +164,9 @@ def _choose_states(trial: _Trial, rival: float, rng: np.random.Generator, progre
     train, held = to_cells(trial.bases, trial.train.rows), to_cells(trial.bases, trial.held.rows)
     weights = weights_of(trial.train)
     affordable = int(np.clip(math.sqrt(60_000 / d), 24, _STATES[-1]))
-    most = min(trial.cap or affordable, 2 * _STATES[-1], _largest_rank(tree, with_splines(trial.bases, 32)))
+    most = min(
+        trial.cap or affordable, 2 * _STATES[-1], _largest_rank(tree, with_splines(trial.bases, _FEWEST_SPLINES))
+    )
     if most < 2:
         return None
     steps = int(np.clip(len(weights) // 100, 24, 100))
@@ -171,7 +175,9 @@ def _choose_states(trial: _Trial, rival: float, rng: np.random.Generator, progre
     score = -np.inf
     with progress_bar(len(ladder) + 1, "hidden states", progress, "fit") as bar:
         for states in ladder:
-            bases = with_splines(trial.bases, int(min(8 + states // 2, 32, 4 + weights.sum() ** 0.4)))
+            size = int(min(8 + states // 2, 32, 4 + weights.sum() ** 0.4))
+            while _largest_rank(tree, bases := with_splines(trial.bases, size)) < states:
+                size -= 1  # a node of several variables, or of high degree, has room for fewer splines
             model = improve(initial_model(tree, bases, states, train, weights, rng), train, weights, steps, rng)
             latest = trial.mean(model.log_likelihood(held))
             bar.update()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet.functions import Discrete, Mapped, as_basis, as_domains, bases_for
+from treenet.errors import AccuracyWarning
+from treenet.functions import Discrete, Hermite, Mapped, as_basis, as_domains, bases_for
 from treenet.inputs import Array, child_seed, per_variable
 from treenet.network import Tree
 from treenet.sketching.density_fit_states import splines
@@ -18,6 +20,7 @@ from treenet.sketching.samples import Samples
 from treenet.sketching.shards import Block
 
 _MOST_CATEGORIES = 32
+_HERMITE_REACH = 7  # standard deviations, where the sampler's grid ends
 
 
 def open_samples(source: Any, tree: Tree | None, weights: Any, executor: Any) -> Samples:
@@ -134,6 +137,24 @@ def require_spread(survey: Survey, bases: Sequence[Any], variables: Sequence[Has
             raise ValueError(f"samples is constant in column {variable!r} (always {low}), so has no density; drop it")
 
 
+def warn_if_unscaled(survey: Survey, bases: Sequence[Any], variables: Sequence[Hashable]) -> None:
+    """A Hermite basis has no outside, so nothing else would show that the data lie where its measure has no mass."""
+    for basis, variable, low, high in zip(bases, variables, survey.low, survey.high, strict=True):
+        if isinstance(basis, Hermite) and max(basis.mean - low, high - basis.mean) > _HERMITE_REACH * basis.std:
+            message = (
+                f"samples runs from {low:.4g} to {high:.4g} in column {variable!r}, too far out for {basis!r} to "
+                "describe; give it the column's mean and std, or leave basis out"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            return
+
+
+def _categories(values: Array, weights: Array, high: int, count: int) -> int:
+    """How many values a discrete column can take. Counts that thin out towards ``high`` will pass it in new data."""
+    last, last_two = (np.average(values >= least, weights=weights) for least in (high, high - 1))
+    return high + 1 + (max(3, high // 2) if last * count < 30 and last_two < 0.05 else 0)
+
+
 def choose_bases(given: Sequence[Any], box: Array | None, survey: Survey, pilot: Block) -> list[Any]:
     """Where none is given: a discrete basis for small counts and codes, else splines under the marginal's map."""
     inner = splines(int(np.clip(1.2 * survey.effective_count**0.25, 4, 20)))
@@ -141,7 +162,7 @@ def choose_bases(given: Sequence[Any], box: Array | None, survey: Survey, pilot:
     for j in (j for j, basis in enumerate(given) if basis is None):
         low, high = survey.low[j], survey.high[j]
         if box is None and not survey.fractional[j] and low >= 0 and high < min(_MOST_CATEGORIES, survey.count / 10):
-            bases[j] = Discrete(int(high) + 1)
+            bases[j] = Discrete(_categories(pilot.rows[:, j], weights_of(pilot), int(high), survey.count))
             continue
         values, weights = pilot.rows[:, j], weights_of(pilot)
         if len(values) < survey.count:  # the map must reach the extremes, which a subsample misses
