@@ -202,3 +202,17 @@ def test_rounding_bounds_the_mean_square_error_in_any_basis(seed):
     for h in (f, 10 * f + g):
         for rtol in (0.3, 1e-10):
             assert weights @ (h.round(rtol)(x) - h(x)) ** 2 <= rtol**2 * (weights @ h(x) ** 2)
+
+
+def test_large_bases_do_not_exhaust_memory():
+    splines = TreeFunction(TreeTensor.random(Tree.chain(1), 200, 1), BSpline(200))
+    table = TreeFunction(TreeTensor.random(Tree.chain(1), 20_000, 1), Discrete(20_000))
+    for f in (splines, table):
+        with pytest.raises(tn.SizeError, match="smaller basis"):
+            f * f
+    tracemalloc.start()
+    values = table(np.arange(2000))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(values, table.tensor.to_dense()[:2000])
+    assert peak < 200e6

@@ -75,7 +75,8 @@ class TreeFunction:
         rows, single = as_rows(x, self.tree.variables)
         compiled = rows.size >= _COMPILE_FROM and self._compilable and compiled_kernels() is not None
         contract = compiled_kernels().legendre_sweep(self.tensor, self.bases) if compiled else self._sweep
-        values = over_points(partial(self._values, contract), rows, self.tree.variables, block_length(self._width))
+        length = block_length(max(self._width, *self.tensor.sizes))
+        values = over_points(partial(self._values, contract), rows, self.tree.variables, length)
         return values[0] if single else values
 
     def grad(self, x: Any) -> Array:

@@ -14,9 +14,10 @@ from treenet.functions.derived import Joined, Mapped, Orthonormalised, Products,
 from treenet.functions.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.functions.measures import Counting, Gaussian, as_domain
 from treenet.inputs import Array, per_variable
-from treenet.network import svd
+from treenet.network import check_size, svd
 
 _DEPENDENT = 1e-9  # a function this close to the span of those before it adds only rounding error
+_PRODUCT_REMEDY = "interpolate the product in a smaller basis"
 
 
 def bases_for(basis: Any, variables: Sequence[Hashable]) -> tuple[FullBasis, ...]:
@@ -122,8 +123,10 @@ def product_basis(a: Any, b: Any) -> tuple[FullBasis, Array, Array, Array]:
     elif isinstance(a, Discrete) and isinstance(b, Discrete) and a.n == b.n:
         both = a
     else:
+        check_size([a.size * b.size] * 2, "the basis of all pairwise products", _PRODUCT_REMEDY)
         pairs = Products(a, b)
         return pairs, np.repeat(np.eye(a.size), b.size, 0), np.tile(np.eye(b.size), (a.size, 1)), np.eye(pairs.size)
+    check_size([both.size] * 2, "the basis of the product", _PRODUCT_REMEDY)
     nodes, weights = both.quadrature()
     root = weights**0.25  # shared out, so that no factor is huge where the weight is tiny
     return both, (a.rows(nodes) * root).T, (b.rows(nodes) * root).T, both.from_moments(both.rows(nodes) * root**2)
