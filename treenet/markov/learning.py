@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -73,6 +74,8 @@ def learn_operator(
     executor : concurrent.futures.Executor or Dask client, optional
         Its workers simulate and keep the paths. The result is the same as without it.
     """
+    if np.ndim(t):
+        raise TypeError(f"t must be one time, not {t!r}; for several, use learn_evolution or learn_operators")
     options = {"degree": degree, "max_rank": max_rank, "tree": tree, "basis": basis, "method": method}
     options |= {"sketch": sketch, "threshold": threshold, "symmetries": symmetries, "progress": progress}
     return learn_operators(sde, domain, [t], t0=t0, dt=dt, n_paths=n_paths, seed=seed, executor=executor, **options)[0]
@@ -96,10 +99,12 @@ def learn_operators(
     """
     if not isinstance(sde, SDE):
         raise TypeError(f"sde must be an SDE, such as SDE(drift, diffusion, dim), not {sde!r}")
-    settings, root, d = FitOptions(**options), as_seed(seed), sde.dim
+    settings, root, d = _settings(options), as_seed(seed), sde.dim
     variables = tuple(range(d)) if settings.tree is None else settings.tree.variables
     if len(variables) != d:
         raise ValueError(f"tree has {len(variables)} variables but the SDE has {d}; give it one for each coordinate")
+    if not isinstance(t0, numbers.Real):
+        raise TypeError(f"t0 must be a number, not {t0!r}")
     ends = as_floats(times, "t").tolist()
     if np.ndim(ends) != 1 or not ends or not np.all(np.diff([t0, *ends]) > 0):
         raise ValueError(f"the end times {ends} must ascend and come after the start time {t0}")
@@ -114,6 +119,22 @@ def learn_operators(
             operators.append(fit_pairs(pairs, origins[k], settings, child_seed(root, 1, k)))
             settings = replace(settings, tree=operators[0].tree)
     return operators[::-1]
+
+
+def _settings(options: dict[str, Any]) -> FitOptions:
+    known = [field.name for field in fields(FitOptions)]
+    for name in options:
+        if name not in known:
+            raise TypeError(f"there is no option {name!r}; the fit's options are {', '.join(known)}")
+    return FitOptions(**options)
+
+
+def _column_labels(data: Any) -> tuple[Hashable, ...] | None:
+    """The variables that a DataFrame names, in the order of a tree's: sorted if they are integers."""
+    if not hasattr(data, "columns"):
+        return None
+    labels = tuple(data.columns)
+    return tuple(sorted(labels)) if all(isinstance(label, numbers.Integral) for label in labels) else labels
 
 
 @dataclass(frozen=True)
@@ -169,8 +190,8 @@ def fit_operator(
     ``max_rank``, ``tree``, ``basis``, ``method``, ``sketch``, ``threshold``, ``symmetries``, ``progress``) are those
     of `learn_operator`.
     """
-    settings = FitOptions(**options)
-    known = None if settings.tree is None else settings.tree.variables
+    settings = _settings(options)
+    known = _column_labels(x0) if settings.tree is None else settings.tree.variables
     samples = Samples.side_by_side({"x0": x0, "xt": xt}, known, weights=weights, executor=executor)
     variables = [label[1] for label in samples.variables[: len(samples.variables) // 2]]  # type: ignore[index]
     box = None if domain is None else as_domains(domain, variables)
@@ -191,9 +212,10 @@ def fit_trajectories(
     """The operator over ``lag`` frames, from one ``(frames, d)`` array or a list of them, of any lengths.
 
     No pair spans two trajectories. Those with at most ``lag`` frames are skipped, and a warning counts them. A
-    periodic ``basis`` makes its variable wrap. ``options`` are as for `fit_operator`.
+    periodic ``basis`` makes its variable wrap. ``options`` are as for `fit_operator`. Give trajectories of one
+    variable the shape ``(frames, 1)``: many flat lists of one length are read as the frames of a single trajectory.
     """
-    settings, lag = FitOptions(basis=basis, **options), as_count(lag, "lag")
+    settings, lag = _settings(options | {"basis": basis}), as_count(lag, "lag")
     runs, variables = _as_runs(trajectories, None if settings.tree is None else settings.tree.variables)
     short = sum(len(run) <= lag for run in runs)
     if short == len(runs):
@@ -212,7 +234,11 @@ def fit_trajectories(
 
 def _as_runs(trajectories: Any, variables: Sequence[Hashable] | None) -> tuple[list[Array], Sequence[Hashable]]:
     """Each trajectory as rows, checked, and the names of the columns."""
+    if isinstance(trajectories, np.ndarray) and trajectories.dtype == object and trajectories.ndim == 1:
+        trajectories = list(trajectories)  # how NumPy holds arrays of unequal lengths
     if not hasattr(trajectories, "shape"):
+        if isinstance(trajectories, Mapping):
+            raise TypeError("trajectories is a mapping; pass list(trajectories.values()), or a DataFrame of columns")
         if isinstance(trajectories, str) or not hasattr(trajectories, "__iter__"):
             raise TypeError(f"trajectories must be an array (frames, d) or a list of them, not {trajectories!r}")
         trajectories = list(trajectories)
@@ -229,8 +255,11 @@ def _as_runs(trajectories: Any, variables: Sequence[Hashable] | None) -> tuple[l
     for i, run in enumerate(trajectories):
         name = f"trajectory {i}"
         run = run if hasattr(run, "shape") else as_floats(run, name)
+        if run.shape == (0,):  # no frames, and so no columns to check
+            runs.append(run)
+            continue
         if variables is None:
-            variables = tuple(getattr(run, "columns", range(run.shape[-1] if len(run.shape) > 1 else 1)))
+            variables = _column_labels(run) or tuple(range(run.shape[-1] if len(run.shape) > 1 else 1))
         runs.append(as_rows(run, variables, name)[0])
         step = max(_CHUNK_VALUES // len(variables), 1)
         for start in range(0, len(runs[-1]), step):
@@ -241,7 +270,7 @@ def _as_runs(trajectories: Any, variables: Sequence[Hashable] | None) -> tuple[l
 
 
 def _lagged_pairs(runs: Sequence[Array], lag: int) -> Iterator[Array]:
-    for run in runs:
+    for run in filter(len, runs):
         step = max(_CHUNK_VALUES // run.shape[1], 1)
         for start in range(0, len(run) - lag, step):
             stop = min(start + step, len(run) - lag)
