@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -263,7 +264,15 @@ def test_a_blow_up_names_its_path_and_its_first_step(sde):
     with pytest.raises(SimulationError, match=r"path 23990 .*smaller dt than 0\.001") as error:
         simulate(sde, x0, t=0.05)
     when = float(re.search(r"t = ([\d.]+)", str(error.value))[1])
-    assert np.abs(simulate(sde, x0, t=when - 0.001)).max() > 1e10
+    with pytest.warns(AccuracyWarning, match="blowing up") if isinstance(sde, GinzburgLandau) else nullcontext():
+        assert np.abs(simulate(sde, x0, t=when - 0.001)).max() > 1e10
+
+
+@pytest.mark.filterwarnings("error")
+def test_paths_that_overshoot_are_reported_before_they_overflow_but_true_growth_is_not():
+    with pytest.warns(AccuracyWarning, match=r"blowing up: path 1 .* t = 1, .* smaller dt"):
+        simulate(SDE(lambda x, t: -300 * x, 0, 2), [[0, 1], [-2, 0]], dt=0.01)
+    np.testing.assert_allclose(simulate(SDE(lambda x, t: 300 * x, 0, 2), [1, 1], dt=0.01), 4.0**100)
 
 
 def test_an_unstable_step_for_a_linear_model_is_reported():

@@ -28,6 +28,7 @@ BLOCK_ENTRIES = 2**17  # with fewer numbers in a block, threads spend their time
 LATTICE_ENTRIES = 2**15  # the lattice kernel needs no lock, and small blocks share the cores more evenly
 BURST_SECONDS = 0.05  # work between two looks at the progress bar and at Ctrl-C
 TASKS_IN_FLIGHT = 1024
+RUNAWAY = 1e3  # growth of a path, from which on its step is checked for stability
 
 
 class Run(NamedTuple):
@@ -123,7 +124,7 @@ def simulate(
         with closing(results):
             for span, result in zip(spans, results, strict=True):
                 out[:, span] = result
-    _warn_if_unstable(plan)
+    _warn_if_unstable(plan, rows, out[-1], ends[-1])
     paths = out[:, 0] if single else out
     return paths[0] if times is None else paths
 
@@ -253,13 +254,38 @@ def _take_steps(stepper: Stepper, run: Run, block: Block, tick: Callable[[int], 
         first, burst = stop, 4 * burst if time.perf_counter() - began < BURST_SECONDS / 2 else burst
 
 
-def _warn_if_unstable(plan: Plan) -> None:
-    """A linear model with too long a step grows geometrically, and can be absurd long before it overflows."""
-    if not isinstance(plan.sde, OrnsteinUhlenbeck) or plan.dt * np.linalg.norm(plan.sde.A, np.inf) <= 2:
-        return
-    rates = np.linalg.eigvals(plan.sde.A)
-    unstable = rates[(rates.real > 0) & (np.abs(plan.dt * rates) > 2)]
-    if unstable.size:
-        limit = np.min(2 * unstable.real / np.abs(unstable) ** 2)
-        message = f"steps of {plan.dt:g} make decaying modes of A grow; use a smaller dt, well under {limit:.3g}"
+def _warn_if_unstable(plan: Plan, x0: Array, xt: Array, t: float) -> None:
+    """With too long a step the paths grow geometrically, and can be absurd long before they overflow."""
+    if isinstance(plan.sde, OrnsteinUhlenbeck):
+        message = _growing_modes(plan.sde.A, plan.dt)
+    else:
+        message = _overshoot(plan, x0, xt, t) if len(xt) else None
+    if message is not None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _growing_modes(matrix: Array, dt: float) -> str | None:
+    if dt * np.linalg.norm(matrix, np.inf) <= 2:
+        return None
+    rates = np.linalg.eigvals(matrix)
+    unstable = rates[(rates.real > 0) & (np.abs(dt * rates) > 2)]
+    if not unstable.size:
+        return None
+    limit = np.min(2 * unstable.real / np.abs(unstable) ** 2)
+    return f"steps of {dt:g} make decaying modes of A grow; use a smaller dt, well under {limit:.3g}"
+
+
+def _overshoot(plan: Plan, x0: Array, xt: Array, t: float) -> str | None:
+    """Whether the farthest path has run away although its drift points back: each step throws it farther across."""
+    row, column = max((divmod(int(i), xt.shape[1]) for i in (xt.argmax(), xt.argmin())), key=lambda at: abs(xt[at]))
+    size = abs(xt[row, column])
+    if size < RUNAWAY * max(1.0, np.abs(as_floats(x0[row], "x0")).max()):
+        return None
+    with np.errstate(all="ignore"):
+        x, step = xt[row] / size, plan.dt * np.ravel(plan.sde.drift(xt[[row]], t)) / size
+        if x @ step >= -2 * (x @ x):
+            return None
+    return (
+        f"the simulation is blowing up: path {row} has reached {xt[row, column]:.3g} at time t = {t:g}, because steps "
+        f"of {plan.dt:g} overshoot; use a smaller dt"
+    )
