@@ -251,3 +251,13 @@ def test_bad_terminal_conditions(f, options, error, message):
 def test_the_joint_must_be_of_the_interlaced_variables():
     with pytest.raises(ValueError, match="interlace"):
         markov.MarkovOperator(coupled().joint, tn.Tree.balanced(3), uniform_start=True)
+
+
+def test_an_element_wise_callable_of_one_variable():
+    value, stderr = decaying(tn.Tree.balanced(1)).backward(np.square, n_samples=4000).estimate(0.5)
+    assert value == pytest.approx(0.3**2 + 0.25, abs=4 * stderr)
+
+
+def test_to_function_refuses_a_basis_beyond_the_box():
+    with pytest.raises(DomainError, match=r"basis has the domain \(-2.0, 2.0\) for variable 0"):
+        coupled().backward(tn.Additive(np.sin)).to_function(basis=tn.Legendre(4, (-2, 2)))

@@ -74,6 +74,12 @@ class Solution:
         """
         conditional, root = self._conditional, as_seed(seed)
         bases = conditional.x_bases if basis is None else bases_for(basis, conditional.sites.variables)
+        for variable, given, own in zip(conditional.sites.variables, bases, conditional.x_bases, strict=True):
+            if not own.contains(given.quadrature()[0]).all():
+                raise DomainError(
+                    f"basis has the domain {given.domain} for variable {variable!r}, but u is known only on "
+                    f"{own.domain}; give it a domain within op.domain"
+                )
         probes = conditional.random_starts(_PROBES, child_seed(root, 0))
         values, noise, effort = self._survey(probes)
         if np.isnan(values).mean() > 0.5:
@@ -153,8 +159,8 @@ class Estimate(NamedTuple):
 class SampledSolution(Solution):
     """The mean of ``f`` over ``n_samples`` draws from the operator at each point.
 
-    The same points give the same numbers on every call. The standard error is that of the sampling alone; for the
-    operator's own error see `MarkovOperator.estimate_error`.
+    The same array of points gives the same numbers on every call, and each row has draws of its own. The standard
+    error is that of the sampling alone; for the operator's own error see `MarkovOperator.estimate_error`.
     """
 
     def __init__(self, conditional: Conditional, f: Any, n_samples: int, seed: Seed) -> None:

@@ -47,8 +47,13 @@ def evaluate(f: Any, y: Array, sites: Tree) -> Array:
     if isinstance(f, Contractible):
         return _real(FunctionSum(_pairs(f))(y, variables=sites.variables))
     values = as_floats(f(y), "the value of f")
+    if values.shape == y.shape == (len(y), 1):  # an element-wise function of one variable
+        values = values[:, 0]
     if values.shape != y.shape[:1]:
-        raise ValueError(f"f returned shape {values.shape} for points of shape {y.shape}; give one value for each row")
+        raise ValueError(
+            f"f returned shape {values.shape} for points of shape {y.shape}; give one value for each row, "
+            f"as shape {y.shape[:1]}"
+        )
     if not np.isfinite(values).all():
         row = np.argmin(np.isfinite(values))
         raise ValueError(f"f returned {values[row]} at {y[row]}; it must be finite wherever the paths can end")
