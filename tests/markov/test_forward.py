@@ -143,3 +143,23 @@ def test_a_periodic_start():
 def test_bad_starts(q, options, error, message):
     with pytest.raises(error, match=message):
         coupled().forward(q, **options)
+
+
+@pytest.mark.parametrize("centre", [0.0, 3.0, 5.0, -9.0])
+def test_a_bump_on_a_periodic_variable_wraps(centre):
+    basis, damping = tn.Fourier(2), np.exp(-0.3 * np.array([0, 1, 1, 4, 4]))
+    p = independent(tn.Tree.balanced(2), np.diag(damping), basis, basis).forward(bump(centre, 0.4))
+    assert p.expect(tn.Additive({0: np.sin})) == pytest.approx(np.exp(-0.3 - 0.08) * np.sin(centre), abs=1e-8)
+
+
+@pytest.mark.parametrize(("h", "mean"), [(lambda x: x**-0.5, 1 / 3), (lambda x: (1 - x) ** -0.5, 2 / 3)])
+def test_a_factor_that_is_singular_at_an_end(h, mean):
+    basis = tn.Legendre(2, (0, 1))
+    p = independent(tn.Tree.balanced(1), np.eye(3), basis, basis).forward(tn.Separable(h))
+    assert p.mean() == pytest.approx(mean, abs=1e-4) and p.report.outside_mass < 1e-9
+
+
+def test_an_unbounded_variable_needs_a_factor():
+    op = independent(tn.Tree.balanced(2), np.eye(2), tn.Hermite(1), tn.Hermite(1), uniform_start=False)
+    with pytest.raises(ValueError, match="no factor for variable 1"):
+        op.forward(tn.Separable({0: norm.pdf}))

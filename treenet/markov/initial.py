@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from treenet.errors import DomainError
-from treenet.functions import Density, Fourier, FunctionSum, Legendre, Separable, TreeFunction
+from treenet.functions import BSpline, Density, Fourier, FunctionSum, Legendre, Separable, TreeFunction, orthonormal
 from treenet.inputs import Array, as_floats
 from treenet.markov.overlaps import is_flat, overlap
 from treenet.network import Tree, TreeTensor
@@ -21,6 +21,8 @@ DEGREE = 64  # of the expansion of a factor on its own support, and the most tha
 
 _GRID = 2**14 + 1
 _INVISIBLE = 1e-13  # relative to the peak
+_INSET = 1e-12  # of the box's width
+_TURNS = 8  # periods on each side from which a factor is wrapped into the box
 _REACH = np.array([0, 1, 32, 1e3, 1e6])  # the pieces, in box widths, in which mass outside the box is sought
 
 
@@ -77,6 +79,8 @@ def _marginals(q: Separable, sites: Tree, x_bases: Sequence[Any]) -> list[_Margi
     known: dict[tuple[int, Any], _Marginal] = {}
     marginals = []
     for variable, basis in zip(sites.variables, x_bases, strict=True):
+        if variable not in functions and not np.isfinite(basis.domain).all():
+            raise ValueError(f"q has no factor for variable {variable!r}, whose domain is unbounded; give it one")
         h = functions.get(variable, np.ones_like)
         if (id(h), basis) not in known:
             known[id(h), basis] = _marginal(h, basis, variable)
@@ -87,8 +91,10 @@ def _marginals(q: Separable, sites: Tree, x_bases: Sequence[Any]) -> list[_Margi
 def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
     """``h`` on the part of the box where it is visible, so that a narrow bump or a step is resolved too."""
     left, right = box.breaks[[0, -1]]
-    grid = np.linspace(np.nextafter(left, right), np.nextafter(right, left), _GRID)  # h may be singular at an end
-    grid = box.quadrature()[0] if box.measure.discrete else grid
+    if box.periodic:
+        h = _wound(h, left, right)
+    inset = max(_INSET * (right - left), np.spacing(max(abs(left), abs(right))))  # h may be singular at an end
+    grid = box.quadrature()[0] if box.measure.discrete else np.linspace(left + inset, right - inset, _GRID)
     values = _heights(h, grid, variable)
     if not values.any():
         raise DomainError(
@@ -102,12 +108,28 @@ def _marginal(h: Any, box: Any, variable: Hashable) -> _Marginal:
     hi = right if last == _GRID - 1 else _edge(h, grid[last + 1], grid[last], level)
     wraps = box.periodic and (first, last) == (0, _GRID - 1)
     basis = Fourier(DEGREE // 2, (lo, hi)) if wraps else Legendre(DEGREE, (lo, hi))
-    moments = basis.project(h)
-    outside = 0.0 if box.periodic else _mass_outside(h, left, right, values.max())
+    moments = basis.project(lambda x: h(np.clip(x, grid[0], grid[-1])))
+    outside = 0.0 if box.periodic else _mass_outside(h, left, right, moments[0] * (hi - lo))
     kept = np.flatnonzero(np.abs(moments) > 1e-12 * moments[0])[-1]
     if not wraps:
         basis, moments = Legendre(kept, (lo, hi)), moments[: kept + 1]
     return _Marginal(basis, moments / moments[0], moments[0] * (hi - lo), outside)
+
+
+def _wound(h: Any, lo: float, hi: float) -> Any:
+    """``h`` summed over the turns of a periodic variable. If it never decays, it is meant for the box alone."""
+    shifts = (hi - lo) * np.arange(-_TURNS, _TURNS + 1)
+    grid = np.linspace(lo, hi, _GRID)[1:-1]
+    try:
+        with np.errstate(all="ignore"):
+            heights = np.array([h(grid + shift) for shift in shifts], dtype=float)
+    except ValueError:
+        return h
+    peak = heights.max()
+    if not (np.isfinite(peak) and heights.min() >= -1e-12 * peak and heights[[0, -1]].max() < 1e-3 * peak):
+        return h
+    visible = shifts[heights.reshape(len(shifts), -1).max(axis=1) > _INVISIBLE * peak]
+    return lambda x: sum(np.asarray(h(x + shift), dtype=float) for shift in visible)
 
 
 def _heights(h: Any, x: Array, variable: Hashable) -> Array:
@@ -132,19 +154,21 @@ def _edge(h: Any, outer: float, inner: float, level: float) -> float:
     return inner
 
 
-def _mass_outside(h: Any, lo: float, hi: float, height: float) -> float:
+def _mass_outside(h: Any, lo: float, hi: float, inside: float) -> float:
     """The mass of ``h`` beyond the box, where it is defined. If it never decays, it is meant for the box alone."""
     mass = 0.0
     for ends in (lo - (hi - lo) * _REACH[::-1], hi + (hi - lo) * _REACH):
         try:
             with np.errstate(all="ignore"):
-                far = np.asarray(h(np.linspace(ends[0], ends[-1], 9)[1:-1]))
-                if (far > 1e-3 * height).any():
+                far = np.asarray(h(np.linspace(ends[0], ends[-1], 9)[1:-1]), dtype=float)
+                if (far > 1e-3 * inside / (hi - lo)).any():
                     return 0.0
                 means = [Legendre(0, piece).project(lambda x: np.maximum(h(x), 0))[0] for piece in pairwise(ends)]
         except ValueError:
             continue
         mass += float(np.diff(ends) @ means)
+        if (far * np.ptp(ends) / 8 > 1e-2 * (inside + mass)).any():  # too slow a decay for a finite mass
+            return 0.0
     return mass
 
 
@@ -158,7 +182,26 @@ def _common_basis(bases: tuple[Any, ...]) -> Any:
     lo, hi = float(np.min(ends)), float(np.max(ends))
     if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
         return max(bases, key=lambda basis: basis.size)
-    return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
+    if all(map(is_flat, bases)):
+        return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
+    return _splines(bases, lo, hi)
+
+
+def _splines(bases: Sequence[Any], lo: float, hi: float) -> Any:
+    """Cubic splines with knots wherever any of the bases has detail. Polynomials would ripple over a long tail."""
+    tail = np.logspace(-5, -2, 7)
+    knots: list[tuple[float, float]] = []
+    for basis in bases:
+        levels = np.linspace(0, 1, int(np.clip(basis.size, 16, DEGREE // 2)) + 1)[1:-1]
+        points = basis.measure.quantile(levels if is_flat(basis) else np.concatenate([tail, levels, 1 - tail]))
+        ends = np.clip(basis.domain, lo, hi)
+        points = np.unique(np.concatenate([ends, points]))
+        knots += zip(points.tolist(), np.gradient(points).tolist(), strict=True)
+    kept = [lo]
+    for point, spacing in sorted(knots):
+        if min(point - kept[-1], hi - point) > max(spacing / 3, 1e-7 * (hi - lo)):
+            kept.append(point)
+    return orthonormal(BSpline(len(kept) + 3, (lo, hi), knots=tuple(kept[1:])))
 
 
 def mixture(densities: Sequence[Density], weights: Sequence[float]) -> Density:
