@@ -13,7 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="use fewer particles and paths")
 parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the picture")
 args = parser.parse_args()
-d, n_paths, steps = (2, 5000, 4) if args.quick else (4, 40_000, 8)
+d, n_paths, steps = (2, 5000, 8) if args.quick else (4, 40_000, 8)
 settings = {"degree": 12, "max_rank": 8} if args.quick else {}
 
 

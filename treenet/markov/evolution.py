@@ -19,6 +19,9 @@ from treenet.markov.terminal import require_function
 from treenet.network import Tree
 from treenet.registry import register
 
+_MAX_SPACING_ERROR = 0.1
+_TIME_PROBES = 200
+
 
 @register("markov.Evolution")
 class Evolution:
@@ -138,7 +141,8 @@ def learn_evolution(
 
     ``times`` ascend from 0, which may be left out, to the end time ``T``. One batch of ``n_paths`` paths serves all
     of them, except that a time-dependent SDE needs a fresh batch from each start time for the backward equation.
-    ``options`` are those of `learn_operator`. An `AccuracyWarning` names any time that is too short for the fit.
+    ``options`` are those of `learn_operator`. An `AccuracyWarning` names any time that is too short for the fit,
+    and any two that are too far apart to interpolate between.
     """
     grid, root, dt = _as_times(times), as_seed(seed), as_positive(dt, "dt")
     if "t0" in options or "t" in options:
@@ -156,13 +160,33 @@ def learn_evolution(
         assert operator.dynamics is not None and operator.t is not None
         blurs.append(accuracy.blur(operator._kernel, operator.dynamics, child_seed(root, 1, k)))
         warn_of_blur(operator.t, blurs[-1])
+    _check_spacing(sde, operators[0], grid, dt, child_seed(root, 2), time_dependent=to_end is not None)
     return Evolution(grid, operators, to_end=to_end, blur=blurs)
+
+
+def _check_spacing(
+    sde: SDE, operator: MarkovOperator, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
+) -> None:
+    """Warn if the times are too far apart to interpolate between."""
+    errors = accuracy.interpolation_errors(sde, operator._joint, times, dt, seed, time_dependent=time_dependent)
+    poor = [
+        name for name, error in zip(("backward", "forward"), errors, strict=True) if error.max() > _MAX_SPACING_ERROR
+    ]
+    if poor:
+        worst = np.maximum(*errors)
+        middles = ((times[:-1] + times[1:]) / 2)[worst > _MAX_SPACING_ERROR]
+        warn(
+            f"times are too far apart: between them, {' and '.join(poor)} solutions are off by {worst.max():.0%} of "
+            f"their variation. Those at the recorded times are not affected; add times near "
+            f"{', '.join(f'{t:g}' for t in middles)}"
+        )
 
 
 def _uses_time(sde: SDE, operator: MarkovOperator, times: Array) -> bool:
     """Whether the coefficients are seen to change with time, although the SDE does not say so."""
     x = operator._joint.random_starts(8, as_seed(0))
-    probes = (times[:-1] + np.diff(times) * 0.618).tolist()  # off the grid, to which a period might be tuned
+    shares = np.arange(1, _TIME_PROBES + 1) * 0.618034 % 1  # evenly spread, but on no grid that a period might match
+    probes = np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares]).tolist()
     for coefficient in [sde.drift, sde.diffusion] if callable(sde.diffusion) else [sde.drift]:
         first = np.array(coefficient(x.copy(), 0.0))
         if not all(np.allclose(coefficient(x.copy(), t), first, rtol=1e-9, atol=0) for t in probes):

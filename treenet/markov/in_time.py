@@ -12,6 +12,7 @@ from treenet.errors import DomainError, SizeError
 from treenet.functions import Density, FunctionSum, TreeFunction
 from treenet.inputs import Array, as_floats, as_rows, child_seed
 from treenet.markov import forward, terminal
+from treenet.markov.accuracy import mixture_error, wrapped
 from treenet.markov.backward import Solution
 from treenet.markov.conditional import Conditional, warn, warn_of_flagged
 from treenet.markov.initial import mixture
@@ -20,7 +21,9 @@ from treenet.markov.regrouping import regroup
 
 MAX_BLUR = 1.3
 
+_MAX_MISPLACED = 0.1
 _SNAP = 1e-12  # of T: a time this close to a recorded one is that one
+_FLOAT32 = 2e-7  # by this share, t passes T if either went through float32
 _ROWS = 1024
 
 
@@ -46,11 +49,12 @@ def _locate(knots: Sequence[Knot], t: Any) -> tuple[Array, Array]:
     """For each time, the last knot that is not later, and the share of the way from there to the next."""
     grid, times = np.array([knot.time for knot in knots]), as_floats(t, "t")
     slack = _SNAP * grid[-1]
-    inside = (times >= -slack) & (times <= grid[-1] + slack)
+    inside = (times >= -slack) & (times <= grid[-1] * (1 + _FLOAT32))
     if not inside.all():
         raise DomainError(
             f"t is {times[~inside].flat[0]}, outside the times [0, {grid[-1]:g}]; learn a longer evolution"
         )
+    times = np.minimum(times, grid[-1])
     index = np.searchsorted(grid, times + 2 * slack, "right") - 1
     past = times - grid[index]
     share = np.where(past > 2 * slack, past, 0) / np.append(np.diff(grid), 1)[index]
@@ -67,7 +71,7 @@ class _Identity(Solution):
         self._f = f
 
     def _at(self, points: Array, f: Any) -> Array:
-        return terminal.evaluate(f, points.copy(), self._conditional.sites)
+        return terminal.evaluate(f, wrapped(points, self._conditional), self._conditional.sites)
 
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         return self._conditional.over_chunks(lambda points: self._at(points, self._f), x, _ROWS)
@@ -84,7 +88,7 @@ class _Identity(Solution):
         slopes, sites = np.zeros_like(points), self._conditional.sites
         if isinstance(f, TreeFunction):
             columns = [sites.column(variable) for variable in f.tree.variables]
-            slopes[:, columns] = f.grad(points[:, columns])
+            slopes[:, columns] = f.grad(wrapped(points, self._conditional)[:, columns])
             return slopes
         for j, basis in enumerate(self._conditional.x_bases):  # a callable has no derivative to ask for
             step = 1e-6 * np.ptp(basis.breaks)
@@ -198,8 +202,16 @@ class ForwardEvolution:
         index, weight = _locate(self._knots, t)
         k, share = int(index), float(weight)
         if share == 0:
-            return self._at(k) if k else self._start
-        return mixture([self._at(k), self._at(k + 1)], [1 - share, share])
+            same_columns = k == 0 and self._start.tree.variables == self._initial.box.sites.variables
+            return self._start if same_columns else self._at(k)
+        ends = [self._at(k), self._at(k + 1)]
+        if (misplaced := mixture_error(ends, share, self._initial.box)) > _MAX_MISPLACED:
+            warn(
+                f"the density changes too much from time {self._knots[k].time:g} to {self._knots[k + 1].time:g} for "
+                f"a mixture of the two to have the right shape: about {misplaced:.0%} of the mass is misplaced at "
+                f"t = {float(t):g}, though its mean and covariance may be fine; record more times between them"
+            )
+        return mixture(ends, [1 - share, share])
 
     @cached_property
     def _start(self) -> Density:
