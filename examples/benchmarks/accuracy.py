@@ -55,7 +55,7 @@ def show(name, u, exact, seconds=None):
     inside, on_line = slice(-len(DIAGONAL)), slice(-len(DIAGONAL), None)
     gap = np.abs(iota(u) - iota(exact))
     figures = [gap[inside].mean(), gap[on_line].max(), *np.abs(u - exact)[inside, 4:].mean(axis=0)]
-    relative = np.abs(u / exact - 1)[inside, :2].mean()
+    relative = np.abs(u[inside, :2] / exact[inside, :2] - 1).mean()
     timing = "" if seconds is None else f"{seconds:.1f}"
     print(LINE(name, f"{relative:.2%}", *(f"{figure:.3f}" for figure in figures), timing), flush=True)
 

@@ -109,6 +109,29 @@ def test_input_of_any_kind_gives_the_same_operator(tmp_path):
         np.testing.assert_allclose(markov.fit_operator(x0, xt, **QUICK).mean(x[:5]), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("basis", [tn.BSpline(6), tn.Legendre(6)], ids=repr)
+def test_ends_that_leave_a_given_basis_are_kept(basis):
+    op = markov.fit_operator(*pairs(20_000, 2), basis=basis, max_rank=6)
+    assert op.report.n_outside == 0
+    np.testing.assert_allclose(op.mean([0.8, -0.8]), [0.48, -0.48], atol=0.05)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ends_of_one_sign_have_a_logarithm(sign):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 2, (20_000, 2))
+    y = x * np.exp(0.5 * rng.normal(size=x.shape)) - [0, 0.5]  # only the first column keeps its sign
+    op = markov.fit_operator(sign * x, sign * y, degree=16, max_rank=6)
+    u = op.backward(tn.Additive({0: lambda y: np.log(sign * y)}))
+    assert u(sign * np.array([1.5, 1.5])) == pytest.approx(np.log(1.5), abs=0.03)
+
+
+def test_a_latent_kernel_that_loses_to_the_sketch_is_reported():
+    x, y = pairs(8000, 2)
+    with pytest.warns(tn.AccuracyWarning, match="sketch forecasts"):
+        markov.fit_operator(x, y + x, (-1, 1), method="latent", max_rank=2, degree=6)
+
+
 def test_starts_outside_a_given_domain_are_counted():
     x, y = pairs(400, 1)
     with pytest.warns(tn.AccuracyWarning, match="only 400 pairs|outside the domain"):

@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -93,3 +94,24 @@ def test_shards_lost_between_passes_are_made_again(client):
         held = client.has_what()
         client.restart_workers([max(held, key=lambda worker: len(held[worker]))])
         assert samples.total(lambda block: block.rows.sum()) == 199_999 * 100_000
+
+
+def test_workers_add_up_their_own_shards_before_anything_travels(client):
+    def sent():
+        return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+    client.wait_for_workers(2)
+    with Samples.generated(lambda a, b: np.ones((b - a, 1)), 60 * 16384, [0], executor=client) as samples:
+        count, before = samples.summary().count, sent()
+        assert (samples.total(lambda block: np.full(10**6, block.rows.sum())) == count).all()
+        assert sent() - before < 10 * 8e6  # of the 60 results
+
+
+def test_rows_gathered_from_a_cluster_keep_their_order(client):
+    def slow_start(block):
+        time.sleep(0.3 * (block.start == 0))
+        return block
+
+    rows = np.arange(100_000.0)[:, None]
+    held = [Samples(rows, executor=executor).map(slow_start).split(100)[1].rows for executor in (None, client)]
+    np.testing.assert_array_equal(*held)

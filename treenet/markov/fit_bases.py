@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.functions import Legendre, Mapped
+from treenet.functions import Discrete, Legendre, Mapped
 from treenet.inputs import Array
 from treenet.markov.conditional import warn
 from treenet.markov.groups import Group, with_images
@@ -17,6 +17,7 @@ from treenet.sketching import Block, Samples
 _END_MARGIN = 0.02  # of the range of the end points, on each side
 _START_MARGIN = 0.1  # likewise for start points with tails, so that new ones seldom fall outside
 _LONG_TAILS = 11.5  # range over standard deviation, which a million normal samples do not reach
+_LOST_ENDS = 1e-3  # share of the end points that a given basis may leave out
 _SHARED_WIDTH = 0.7  # sites whose ranges all fill this much of their union share one basis
 
 
@@ -88,19 +89,28 @@ class Survey:
         return [_mapped(basis, images, j) for j, basis in enumerate(bases)], False
 
     def end_bases(self, pilot: Block) -> list[Any]:
-        """Bases that cover the end points, which leave the start box. Of given ones, only Legendre's are widened."""
+        """Bases that cover the end points, which leave the start box."""
         d = self.group.dim
-        box = self.group.hull(_padded(self.ranges[d:], _END_MARGIN))
-        long_tails = np.diff(self.ranges[d:])[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
+        ends = self.ranges[d:]
+        # Ends of one sign keep it, so that a terminal condition may take their logarithm or root.
+        limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
+        box = self.group.hull(np.clip(_padded(ends, _END_MARGIN), limits[:, :1], limits[:, 1:]))
+        long_tails = np.diff(ends)[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
         union = np.array([box[:, 0].min(), box[:, 1].max()])
-        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union):
+        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
             box = np.tile(union, (d, 1))
         if self.given is not None:
-            pairs = zip(self.given, box, strict=True)
-            return [replace(b, domain=tuple(interval)) if type(b) is Legendre else b for b, interval in pairs]
+            return list(map(_covering, self.given, self._legendre(box), pilot.rows[:, d:].T))
         # Polynomials ripple over a long, nearly empty tail, and a sampler turns the ripples into far too much mass.
         images = with_images(self.group.elements(4), pilot) if long_tails.any() else pilot
         return [_mapped(b, images, d + j) if long_tails[j] else b for j, b in enumerate(self._legendre(box))]
+
+
+def _covering(given: Any, default: Legendre, ends: Array) -> Any:
+    """The ends' basis, if the starts' was given. Leaving out ends would condition the paths on staying inside."""
+    if type(given) is Legendre:
+        return replace(given, domain=default.domain)
+    return given if isinstance(given, Discrete) or given.contains(ends).mean() >= 1 - _LOST_ENDS else default
 
 
 def _mapped(basis: Legendre, pilot: Block, column: int) -> Any:

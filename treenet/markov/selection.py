@@ -12,6 +12,7 @@ import numpy as np
 from treenet.functions import Density, Discrete
 from treenet.inputs import Array, child_seed
 from treenet.markov import latent
+from treenet.markov.conditional import warn
 from treenet.markov.fit_bases import with_degree
 from treenet.markov.fit_options import FitOptions
 from treenet.markov.groups import Group, with_images
@@ -245,6 +246,8 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block) -> tuple[
         raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
     if method == "latent" or (method == "auto" and possible and problem.count >= _LATENT_FROM):
         kernel = contest.with_kernel(fit)
+        if method == "latent" and contest.better(kernel, fit, 4) is fit:
+            warn("a sketch forecasts held-out pairs clearly better than this latent kernel; leave method out")
     # With many sites, further work on the sketch is dear and gains too little to catch a kernel that is ahead.
     if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 0) is fit)):
         if problem.options.sketch is None:

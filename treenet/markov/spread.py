@@ -27,7 +27,7 @@ def too_wide(density: Density, sites: Tree, seed: np.random.SeedSequence, pairs:
     """
     kernel = Conditional(density, sites)
     d = kernel.dim
-    pairs = pairs.where(kernel.inside(pairs.rows[:, :d]).all(axis=1))
+    pairs = pairs.where(np.asarray(kernel.inside(pairs.rows[:, :d]).all(axis=1)))
     pairs = pairs.where(kernel.valid(pairs.rows[:, :d]))
     if len(pairs.rows) < _RUNS:
         return np.zeros(d, bool)

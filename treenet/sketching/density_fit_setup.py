@@ -94,14 +94,14 @@ def _thin(box: Array | None, rate: float, seed: np.random.SeedSequence, block: B
     weights = weights_of(kept)
     chance = np.minimum(rate * weights, 1)
     chosen = np.random.default_rng(child_seed(seed, block.start)).random(len(chance)) < chance
-    return [Block(kept.rows[chosen], weights[chosen] / chance[chosen], 0)]
+    return [Block(kept.rows[chosen], weights[chosen] / chance[chosen], block.start)]
 
 
 def subsample(samples: Samples, box: Array | None, survey: Survey, seed: np.random.SeedSequence) -> Block:
     """A bounded number of usable rows from all over the sample, shuffled, with weights."""
     most = int(np.clip(2**22 // len(samples.variables), 4096, 60_000))
     rate = np.inf if survey.count <= most else most / survey.weight
-    blocks = samples.total(partial(_thin, box, rate, seed), progress=False)
+    blocks = sorted(samples.total(partial(_thin, box, rate, seed), progress=False), key=lambda block: block.start)
     whole = Block(np.concatenate([b.rows for b in blocks]), np.concatenate([weights_of(b) for b in blocks]), 0)
     return whole.where(np.random.default_rng(seed).permutation(len(whole.rows)))
 

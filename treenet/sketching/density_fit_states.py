@@ -78,6 +78,10 @@ class Counts:
     def __add__(self, other: Counts) -> Counts:
         return Counts([np.add(a, b, dtype=np.float64) for a, b in zip(self.arrays, other.arrays, strict=True)])
 
+    def __sizeof__(self) -> int:
+        """Dask reads this to decide where to run a task."""
+        return object.__sizeof__(self) + sum(array.nbytes for array in self.arrays)
+
 
 class StateModel:
     """The probabilities that ``counts`` imply."""

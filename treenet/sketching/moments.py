@@ -44,6 +44,10 @@ class Moments:
             self.outside + other.outside,
         )
 
+    def __sizeof__(self) -> int:
+        """Dask reads this to decide where to run a task."""
+        return object.__sizeof__(self) + sum(total.nbytes for total in self.sums)
+
     @property
     def effective_count(self) -> float:
         """The number of unweighted samples that would be as informative."""

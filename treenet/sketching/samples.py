@@ -132,7 +132,7 @@ class Samples:
         return mapped
 
     def total(self, work: Callable[[Block], _R], label: str = "reading", progress: bool | None = None) -> _R:
-        """One pass: the sum of ``work(block)`` over all shards. Only these sums leave the workers."""
+        """One pass: the sum of ``work(block)`` over all shards, in any order. Only these sums leave the workers."""
         with progress_bar(self._count, label, progress, "shard") as bar:
             return workers.total(partial(_after, self._steps, work), self._shards(), self._executor, bar)
 
@@ -163,7 +163,7 @@ class Samples:
         """
         period = max(-(-self.summary().count // count), 2) * run
         held = self.total(partial(_held_out, period, run, gap), progress=False)
-        return self.map(partial(_not_held_out, period, run)), _join(held)
+        return self.map(partial(_not_held_out, period, run)), _join(sorted(held, key=lambda block: block.start))
 
 
 def _as_weights(weights: Any) -> Array | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import sys
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from functools import reduce
@@ -93,22 +93,47 @@ def _on_cluster(shard: Shard, client: Any) -> list[Any]:
     return [client.compute(p) if is_dask(p) and not isinstance(p, future) else p for p in shard.pieces]
 
 
+def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any) -> Iterator[Any]:
+    """A task for each shard, on the worker that holds its rows for as long as that one lives and no other is idle."""
+    kind = sys.modules["distributed"].Future
+    held = [shard.pieces[0] for shard in shards if isinstance(shard.pieces[0], kind)]
+    holders = client.who_has(held) if held else {}
+    for shard in shards:
+        place = holders.get(getattr(shard.pieces[0], "key", None)) if held else None
+        options = {"workers": list(place), "allow_other_workers": True} if place else {}
+        yield client.submit(_work_on, work, shard.read, *_on_cluster(shard, client), pure=False, **options)
+
+
 def _total_on_cluster(work: Work, shards: Iterable[Shard], client: Any, bar: Any) -> Any:
-    # Everything is a task, never scattered data, so the scheduler can redo whatever a lost worker held.
+    """Each worker adds up its own results first, since one shard's moments can be as large as its rows.
+
+    Everything is a task, never scattered data, so the scheduler can redo whatever a lost worker held.
+    """
     shared = client.submit(_add, work, pure=False)
-    window = 2 * max(sum(client.nthreads().values()), 1)
-    sums: deque[tuple[Any, int]] = deque()
+    window = _FAN_IN * max(sum(client.nthreads().values()), 1)  # a stream is read no faster than the cluster works
+    running = sys.modules["distributed"].as_completed(loop=client.loop)
+    piles: dict[tuple[str, ...], list[Any]] = defaultdict(list)
+
+    def collect() -> None:
+        done = running.next_batch()
+        holders = client.who_has(done)
+        for future in done:
+            if future.status in ("error", "cancelled"):
+                future.result()
+            pile = piles[tuple(holders.get(future.key, ()))]
+            pile.append(future)
+            if len(pile) == _FAN_IN:
+                pile[:] = [client.submit(_add, *pile, pure=False)]
+        bar.update(len(done))
+
     stream = iter(shards)
     while batch := list(islice(stream, _FAN_IN)):
-        parts = [client.submit(_work_on, shared, s.read, *_on_cluster(s, client), pure=False) for s in batch]
-        sums.append((client.submit(_add, *parts, pure=False), len(batch)))
-        if len(sums) > window:  # a stream is read no faster than the cluster works
-            sys.modules["distributed"].wait(sums[-window - 1][0])
-    level = []
-    for future, count in sums:
-        sys.modules["distributed"].wait(future)
-        bar.update(count)
-        level.append(future)
+        running.update(list(_submit_beside_rows(shared, batch, client)))
+        while running.count() >= window:
+            collect()
+    while not running.is_empty():
+        collect()
+    level = [client.submit(_add, *pile, pure=False) for pile in piles.values()]
     while len(level) > 1:
         level = [client.submit(_add, *level[i : i + _FAN_IN], pure=False) for i in range(0, len(level), _FAN_IN)]
     return level[0].result()
