@@ -151,9 +151,21 @@ def test_the_fit_warns_exactly_when_its_draws_are_too_wide(noise, wide):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         op = markov.fit_operator(x, 0.7 * x + noise * rng.normal(size=x.shape), (-2, 2), degree=10, max_rank=10)
-    width = np.std(op.sample(x[:4000], 1)[:, 0] - 0.7 * x[:4000]) / noise
+        width = np.std(op.sample(x[:4000], 1)[:, 0] - 0.7 * x[:4000]) / noise
     assert width > 1.4 if wide else width < 1.1
-    assert [("sharper" in str(w.message), w.filename) for w in caught] == [(True, __file__)] * wide
+    assert [w.filename for w in caught] == [__file__] * 2 * wide  # one from the fit, and one from the draws
+
+
+def test_draws_that_lose_the_sites_correlation_are_reported_also_after_loading(tmp_path):
+    x, y = pairs(5000, 6)
+    y += np.random.default_rng(1).normal(size=(5000, 1))
+    tn.save(markov.fit_operator(x, y, (-1, 1), degree=8, max_rank=1), tmp_path / "op.npz")
+    op = tn.load(tmp_path / "op.npz")
+    with pytest.warns(tn.AccuracyWarning, match="rests on draws"):
+        assert op.sample(x, 1).mean(axis=2).std() < 0.6 * y.mean(axis=1).std()
+    for use in (lambda: op.backward(lambda y: y.max(axis=1)), lambda: op.forward(x, n_samples=500)):
+        with pytest.warns(tn.AccuracyWarning, match="rests on draws"):
+            use()
 
 
 def test_trajectories_of_unequal_length_forecast_an_autoregression():

@@ -80,9 +80,9 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
         raise ValueError(f"method='latent' needs at least {_FEW} pairs inside the domain; use method='paper'")
     else:
         fit = fixed_fit(problem, trees[0])
-    check = partial(spread.too_wide, fit.kernel or fit.joint, fit.recipe.sites, child_seed(seed, 3))
-    blurred = fit.kernel is None and unresolved(fit.recipe) > _BLURRED
-    if blurred or samples.inspect(check, spread.pairs_needed(d)).any():
+    check = partial(spread.faults_of_draws, fit.kernel or fit.joint, fit.recipe.sites, child_seed(seed, 3))
+    faults = samples.inspect(check, spread.pairs_needed(d))
+    if faults.blurred or (fit.kernel is None and unresolved(fit.recipe) > _BLURRED):
         warn(
             "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
             "conditions may be fine, but samples are too widely spread. Raise degree and max_rank, use more paths, "
@@ -97,6 +97,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
         dynamics=origin.dynamics,
         kernel=fit.kernel,
         choices=_choices(fit, problem, loss),
+        poor_draws=any(faults),
     )
 
 

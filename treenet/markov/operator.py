@@ -15,7 +15,7 @@ from treenet.inputs import Array, Seed, as_count, as_points, as_positive, as_see
 from treenet.markov import accuracy, terminal
 from treenet.markov.accuracy import ErrorEstimate
 from treenet.markov.backward import ContractedSolution, SampledSolution, plain_contraction
-from treenet.markov.conditional import Conditional, warn_of_flagged
+from treenet.markov.conditional import Conditional, warn, warn_of_flagged
 from treenet.markov.dynamics import Dynamics
 from treenet.markov.forward import Initial, Route, contracted, sampled
 from treenet.markov.overlaps import is_flat
@@ -48,6 +48,8 @@ class MarkovOperator:
         How to simulate more paths.
     choices : mapping, optional
         The settings that the fit chose.
+    poor_draws : bool
+        Whether draws were seen not to be spread as the data are. Whatever relies on them then warns.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class MarkovOperator:
         held_out: tuple[Any, Any] | None = None,
         dynamics: Dynamics | None = None,
         choices: Mapping[str, str | int | float] | None = None,
+        poor_draws: bool = False,
     ) -> None:
         if not isinstance(sites, Tree):
             raise TypeError(f"sites must be a Tree, not {sites!r}")
@@ -73,6 +76,7 @@ class MarkovOperator:
         self._t = None if t is None else as_positive(t, "t", zero=True)
         self._uniform_start, self._dynamics, self._choices = bool(uniform_start), dynamics, dict(choices or {})
         self._held_out = None if held_out is None else tuple(map(frozen, self._as_pairs(held_out, "held_out")))
+        self._poor_draws = bool(poor_draws)
 
     @property
     def joint(self) -> Density:
@@ -143,6 +147,7 @@ class MarkovOperator:
             return plain_contraction(f, self._joint, self._uniform_start)
         if isinstance(f, terminal.Contractible):
             return ContractedSolution(self._kernel, terminal.expand(f, self._kernel, self._joint))
+        self._warn_of_draws()
         return SampledSolution(self._kernel, f, n_samples, seed)
 
     def forward(self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = 0) -> Density:
@@ -166,7 +171,18 @@ class MarkovOperator:
         result, signed = None, self._kernel is self._joint
         if method == "contract" or (method == "auto" and possible and signed):
             result = contracted(initial, self._joint, insist=method == "contract")
-        return sampled(initial, self._kernel, n, seed, signed=signed) if result is None else result
+        if result is not None:
+            return result
+        self._warn_of_draws()
+        return sampled(initial, self._kernel, n, seed, signed=signed)
+
+    def _warn_of_draws(self) -> None:
+        if self._poor_draws:
+            warn(
+                "this result rests on draws from the operator, which are not spread as the paths were. "
+                "Contractions are more accurate: op.mean, or an Additive, Separable or TreeFunction. For better "
+                "draws, leave degree and max_rank out, or raise them"
+            )
 
     def valid(self, x: Any) -> Any:
         """Whether the fitted density of starts is positive at each point. Results elsewhere are flagged."""
@@ -181,6 +197,7 @@ class MarkovOperator:
         points, single = as_points(x, self.tree.variables)
         valid, n = self._kernel.valid(points), as_count(n, "n", 0)
         warn_of_flagged(valid)
+        self._warn_of_draws()
         if valid.all():
             draws = self._kernel.draw(points, n, seed)
         else:
@@ -257,6 +274,7 @@ class MarkovOperator:
             "held_out": self._held_out,
             "dynamics": self._dynamics,
             "choices": dict(self._choices),
+            "poor_draws": self._poor_draws,
         }
 
     @classmethod

@@ -141,7 +141,7 @@ def _total_on_cluster(work: Work, shards: Iterable[Shard], client: Any, bar: Any
 
 def _work_on_all(work: Callable[[Iterator[Block]], Any], reads: Sequence[Any], *pieces: Any) -> Any:
     width = len(pieces) // len(reads)
-    return work(read(*pieces[i * width : (i + 1) * width]) for i, read in enumerate(reads))
+    return work(thread_map(lambda i: reads[i](*pieces[i * width : (i + 1) * width]), range(len(reads))))
 
 
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
