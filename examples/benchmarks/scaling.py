@@ -92,7 +92,7 @@ def main():
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"no part is named {unknown[0]!r}; choose from {' '.join(PARTS)}")
     parts, curves = options.parts or PARTS, {}
-    dims, few_paths, paths, n_points = [128, 512, 2048], 20_000, [60_000, 200_000, 600_000], 1_000_000
+    dims, few_paths, paths, n_points = [128, 512, 2048], 60_000, [60_000, 200_000, 600_000], 1_000_000
     if options.quick:
         dims, few_paths, paths, n_points = [8, 16, 32], 2000, [2000, 6000, 20_000], 20_000
 

@@ -71,7 +71,7 @@ def is_dask(value: Any) -> bool:
 
 def shard_rows(columns: int) -> int:
     """Rows in a shard. It depends on the width alone, so sums never depend on how the input was chunked."""
-    return int(np.clip(2**20 // columns, 512, 16384))
+    return int(np.clip(2**20 // columns, 1024, 16384))
 
 
 def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Table:
