@@ -15,19 +15,10 @@ MAX_FACTORS = 4
 _BUNCH = 16
 _GROUP = 256  # functions that neighbouring edges pool, so that one matrix product gives all their moments
 
-
-class Atom(NamedTuple):
-    """Standardised basis function ``k``, averaged over the variables of one kind in a range of the line-up.
-
-    A range with ``start > stop`` wraps round: it is everything outside ``[stop, start)``.
-    """
-
-    start: int
-    stop: int
-    kind: int
-    k: int
-
-
+# (start, stop, kind, k): standardised basis function k, averaged over the variables of one kind in a range of the
+# line-up. A range with start > stop wraps round: it is everything outside [stop, start). These are plain tuples, which
+# the garbage collector ignores; so many named ones would set off a full collection in every fit.
+Atom = tuple[int, int, int, int]
 Feature = tuple[Atom, ...]  # a product of atoms
 
 
@@ -99,10 +90,13 @@ class Standardised:
     def fill(self, columns: Array, out: Array) -> None:
         """Write all the functions into the first rows of ``out``."""
         for basis, own, centre, scale, row in self._bunches:
-            values = basis_rows(basis, columns[own], out.dtype, centre.shape[1] + 1)[:, 1:]
-            target = out[row : row + centre.size].reshape(values.shape)
-            np.subtract(values, centre.astype(out.dtype), out=target)
-            target *= scale.astype(out.dtype)
+            values = basis_rows(basis, columns[own], out.dtype, centre.shape[1] + 1)
+            target = out[row : row + centre.size].reshape(values[:, 1:].shape)
+            if kernels := kernels_for(out.dtype):
+                kernels.standardise(np.ascontiguousarray(values), centre, scale, target)
+            else:
+                np.subtract(values[:, 1:], centre.astype(out.dtype), out=target)
+                target *= scale.astype(out.dtype)
 
 
 class AtomPlan:
@@ -118,18 +112,16 @@ class AtomPlan:
     def _row(self, atom: Atom) -> int:
         """The atom's row in the table of atoms: its variable's own, or a new one for an average."""
         if atom not in self._rows:
-            channel = atom.kind, atom.k
+            start, stop, kind, k = atom
+            channel = kind, k
             if channel not in self._channels:
-                self._channels[channel] = (
-                    np.flatnonzero((self._kinds == atom.kind) & (self._singles.sizes >= atom.k)),
-                    [],
-                )
+                self._channels[channel] = np.flatnonzero((self._kinds == kind) & (self._singles.sizes >= k)), []
             members, averages = self._channels[channel]
-            first, last = members.searchsorted(atom[:2]).tolist()
-            if atom.start < atom.stop and last - first == 1:
-                self._rows[atom] = int(self._singles.offsets[members[first]]) + atom.k
+            first, last = members.searchsorted((start, stop)).tolist()
+            if start < stop and last - first == 1:
+                self._rows[atom] = int(self._singles.offsets[members[first]]) + k
             else:
-                averages.append((self._height, first, last if atom.start < atom.stop else last + len(members)))
+                averages.append((self._height, first, last if start < stop else last + len(members)))
                 self._rows[atom] = self._height
                 self._height += 1
         return self._rows[atom]

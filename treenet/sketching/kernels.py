@@ -33,6 +33,17 @@ def legendre(values: Array, low: float, high: float, steps: Array, out: Array) -
 
 
 @_kernel
+def standardise(values: Array, centres: Array, scales: Array, out: Array) -> None:
+    """``out = (values[:, 1:] - centres) * scales``, for ``values (g, 1 + count, n)``."""
+    for g in range(len(out)):
+        for k in range(out.shape[1]):
+            source, row = values[g, k + 1], out[g, k]
+            centre, scale = float32(centres[g, k, 0]), float32(scales[g, k, 0])
+            for i in range(len(row)):
+                row[i] = (source[i] - centre) * scale
+
+
+@_kernel
 def multiply(atoms: Array, factors: Array) -> Array:
     """Row ``u`` is the product of the four rows ``factors[u]`` of ``atoms``, whose row 0 is 1."""
     table = np.empty((len(factors), atoms.shape[1]), float32)

@@ -141,7 +141,7 @@ def _product_sums(factors: list[Array]) -> Array:
     """Sums over the last axis of the outer product of ``factors``, stacked on those of its square."""
     shape = [len(factor) for factor in factors]
     if len(shape) <= 3 and math.prod(shape) <= _SMALL_CORE and (kernels := kernels_for(factors[0].dtype)):
-        padded = [np.ones_like(factors[0][:1])] * (3 - len(shape)) + factors
+        padded = [np.ones_like(factors[0][:1]) for _ in range(3 - len(shape))] + factors
         return kernels.product_sums(*map(np.ascontiguousarray, padded)).reshape(2, *shape)
     half = min(range(1, len(shape) + 1), key=lambda i: math.prod(shape[:i]) + math.prod(shape[i:]))
     heights = [math.prod(shape[:half]), math.prod(shape[half:])]

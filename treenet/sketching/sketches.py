@@ -16,7 +16,7 @@ from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters
 from treenet.sketching.clusters import Lineup, Span
-from treenet.sketching.features import MAX_FACTORS, Atom, AtomPlan, Feature, Plan, Sides, Standardised, Table
+from treenet.sketching.features import MAX_FACTORS, AtomPlan, Feature, Plan, Sides, Standardised, Table
 
 Pairs = tuple[tuple[int, int], ...] | None
 
@@ -234,7 +234,7 @@ class _Chooser:
         chosen = _simplest(pattern, count) if self._allowed is None or one_unit else _listed(pattern, self._allowed)
         first = [((0, kind, k + 1),) for kind, lone, own in pattern[0] if lone for k in range(min(len(own), sharp))]
         chosen = list(dict.fromkeys(first + chosen))
-        return [tuple(sorted(Atom(*near[c], kind, k) for c, kind, k in product)) for product in chosen[:count]]
+        return [tuple(sorted([(*near[c], kind, k) for c, kind, k in product])) for product in chosen[:count]]
 
 
 @lru_cache(maxsize=4096)
