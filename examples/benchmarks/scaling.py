@@ -92,14 +92,14 @@ def main():
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"no part is named {unknown[0]!r}; choose from {' '.join(PARTS)}")
     parts, curves = options.parts or PARTS, {}
-    dims, few_paths, paths, n_points = [128, 512, 2048], 60_000, [60_000, 200_000, 600_000], 1_000_000
+    dims, paths, n_points = [128, 512, 2048], [60_000, 200_000, 600_000], 1_000_000
     if options.quick:
-        dims, few_paths, paths, n_points = [8, 16, 32], 2000, [2000, 6000, 20_000], 20_000
+        dims, paths, n_points = [8, 16, 32], [2000, 6000, 20_000], 20_000
 
     print(f"{thread_count()} threads")
     learn(8, 2000)  # compile the kernels before anything is timed
     if "dimension" in parts:
-        curves[f"dimension (N = {few_paths:,})"] = dims, time_series("dimension", [(d, few_paths) for d in dims])
+        curves[f"dimension (N = {paths[0]:,})"] = dims, time_series("dimension", [(d, paths[0]) for d in dims])
     if "paths" in parts:
         curves[f"paths (d = {dims[0]})"] = paths, time_series("paths", [(dims[0], n) for n in paths])
     if curves:

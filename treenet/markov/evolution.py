@@ -15,6 +15,7 @@ from treenet.markov.in_time import BackwardEvolution, ForwardEvolution, Knot, wa
 from treenet.markov.learning import learn_operators
 from treenet.markov.operator import MarkovOperator
 from treenet.markov.sde import SDE
+from treenet.markov.spacing import interpolation_errors
 from treenet.markov.terminal import require_function
 from treenet.network import Tree
 from treenet.registry import register
@@ -168,7 +169,7 @@ def _check_spacing(
     sde: SDE, operator: MarkovOperator, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
 ) -> None:
     """Warn if the times are too far apart to interpolate between."""
-    errors = accuracy.interpolation_errors(sde, operator._joint, times, dt, seed, time_dependent=time_dependent)
+    errors = interpolation_errors(sde, operator._joint, times, dt, seed, time_dependent=time_dependent)
     poor = [
         name for name, error in zip(("backward", "forward"), errors, strict=True) if error.max() > _MAX_SPACING_ERROR
     ]

@@ -12,12 +12,13 @@ from treenet.errors import DomainError, SizeError
 from treenet.functions import Density, FunctionSum, TreeFunction
 from treenet.inputs import Array, as_floats, as_rows, child_seed
 from treenet.markov import forward, terminal
-from treenet.markov.accuracy import mixture_error, wrapped
+from treenet.markov.accuracy import wrapped
 from treenet.markov.backward import Solution
 from treenet.markov.conditional import Conditional, warn, warn_of_flagged
 from treenet.markov.initial import mixture
 from treenet.markov.operator import MarkovOperator
 from treenet.markov.regrouping import regroup
+from treenet.markov.spacing import mixture_error
 
 MAX_BLUR = 1.3
 

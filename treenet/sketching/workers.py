@@ -99,7 +99,7 @@ def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any) -> Iter
     held = [shard.pieces[0] for shard in shards if isinstance(shard.pieces[0], kind)]
     holders = client.who_has(held) if held else {}
     for shard in shards:
-        place = holders.get(getattr(shard.pieces[0], "key", None)) if held else None
+        place = holders.get(getattr(shard.pieces[0], "key", None))
         options = {"workers": list(place), "allow_other_workers": True} if place else {}
         yield client.submit(_work_on, work, shard.read, *_on_cluster(shard, client), pure=False, **options)
 
