@@ -12,7 +12,19 @@ import treenet
 
 PACKAGE = Path(treenet.__file__).parent
 PUBLIC = ["treenet"] + [
-    f"treenet.{name}" for name in ("network", "functions", "sketching", "errors", "inputs", "registry", "runtime")
+    f"treenet.{name}"
+    for name in (
+        "network",
+        "bases",
+        "functions",
+        "data",
+        "sketching",
+        "fitting",
+        "errors",
+        "inputs",
+        "registry",
+        "runtime",
+    )
 ]
 EXTRAS = {"numba", "llvmlite", "matplotlib", "dask", "distributed", "pandas"}
 
@@ -25,7 +37,7 @@ def test_importing_loads_no_extra_and_the_core_loads_no_plugin(tmp_path):
     code = "import sys, treenet; print(*sys.modules); import treenet.markov; print(*sys.modules)"
     core, plugin = (set(line.split()) for line in python(code, tmp_path).splitlines())
     assert "treenet.network" in core and "treenet.markov" not in core
-    assert "treenet.markov.simulation" in plugin and not plugin & EXTRAS
+    assert "treenet.markov.sde.simulation" in plugin and not plugin & EXTRAS
 
 
 def test_subprocesses_run_the_copy_under_test(tmp_path):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import importlib
+import sys
+import warnings
 from types import ModuleType
 
-__all__ = ["AccuracyWarning", "DomainError", "FormatError", "SimulationError", "SizeError", "require"]
+__all__ = ["AccuracyWarning", "DomainError", "FormatError", "SimulationError", "SizeError", "require", "warn"]
 
 
 class DomainError(ValueError):
@@ -26,6 +28,14 @@ class SimulationError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result was returned, but there is a stated reason not to trust it."""
+
+
+def warn(message: str) -> None:
+    """Give an `AccuracyWarning` at the first caller outside this package."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("treenet."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

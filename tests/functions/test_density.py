@@ -18,8 +18,8 @@ from treenet.functions import (
     Separable,
     orthonormal,
     sample_conditional,
-    sampling,
 )
+from treenet.functions.sampler import draws as sampling
 from treenet.network import Tree, TreeTensor
 
 

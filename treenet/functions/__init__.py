@@ -1,12 +1,13 @@
 """Functions and densities on a tree: a tree tensor of coefficients, and a basis for each variable."""
 
-from treenet.functions.basis import Basis
+from treenet.bases.algebra import as_domains, bases_for, orthonormal
+from treenet.bases.basis import Basis
+from treenet.bases.derived import Mapped, as_basis
+from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.functions.density import Density, sample_conditional
-from treenet.functions.derived import Mapped, as_basis
-from treenet.functions.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.functions.function import TreeFunction
-from treenet.functions.spans import as_domains, bases_for, orthonormal
-from treenet.functions.sums import Additive, FunctionSum, Separable
+from treenet.functions.mixtures import mixture
+from treenet.functions.structured import Additive, FunctionSum, Separable
 
 __all__ = [
     "Additive",
@@ -24,6 +25,7 @@ __all__ = [
     "as_basis",
     "as_domains",
     "bases_for",
+    "mixture",
     "orthonormal",
     "sample_conditional",
 ]

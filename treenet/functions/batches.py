@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from treenet.bases.basis import FullBasis
 from treenet.errors import DomainError
-from treenet.functions.basis import FullBasis
 from treenet.inputs import Array, as_floats, as_rows, require_finite
 from treenet.runtime import load_kernels, thread_map
 

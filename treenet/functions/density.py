@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from treenet.functions import expectations, sampling
-from treenet.functions.basis import FullBasis
+from treenet.bases.algebra import conversion, orthonormal
+from treenet.bases.basis import FullBasis
+from treenet.bases.derived import Weighted
+from treenet.bases.measures import Counting, Uniform
+from treenet.functions import expectations
 from treenet.functions.batches import as_variables, over_points, require_inside
-from treenet.functions.derived import Weighted
 from treenet.functions.function import TreeFunction, describe, matching_bases, rows_at
-from treenet.functions.measures import Counting, Uniform
-from treenet.functions.program import Program, compile_program
-from treenet.functions.spans import conversion, orthonormal
-from treenet.functions.sums import Additive, FunctionSum, Separable, terms_of
+from treenet.functions.sampler import draws as sampling
+from treenet.functions.sampler.program import Program, compile_program
+from treenet.functions.structured import Additive, FunctionSum, Separable, terms_of
 from treenet.inputs import Array, Seed, as_count, as_floats, as_points, as_positive
 from treenet.network import Tree, TreeTensor, sweep
 from treenet.registry import register

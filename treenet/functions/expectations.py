@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning, DomainError
-from treenet.functions.basis import FullBasis, Univariate, values_of
+from treenet.bases.basis import FullBasis, Univariate, values_of
+from treenet.bases.measures import SplineMeasure, integrate, panel_rule
+from treenet.errors import DomainError, warn
 from treenet.functions.batches import as_variables
 from treenet.functions.function import TreeFunction
-from treenet.functions.measures import SplineMeasure, integrate, panel_rule
-from treenet.functions.sums import Additive, Separable
+from treenet.functions.structured import Additive, Separable
 from treenet.inputs import Array
 from treenet.network import TreeTensor, environments, rescaled, sweep
 
@@ -92,7 +91,7 @@ def _warn_of_far_tails(
                     f"millionth of its distribution, which a fit can only guess at; fit with a domain= narrower than "
                     f"({basis.domain[0]:.4g}, {basis.domain[1]:.4g}), or average over draws from sample()"
                 )
-                warnings.warn(message, AccuracyWarning, stacklevel=5)
+                warn(message)
                 return
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from treenet.functions.basis import FullBasis
+from treenet.bases.algebra import bases_for, constant_in, mean_square_coordinates, product_basis, sum_basis
+from treenet.bases.basis import FullBasis
+from treenet.bases.derived import Mapped
+from treenet.bases.families import Discrete, Legendre
 from treenet.functions.batches import as_variables, block_length, compiled_kernels, over_points, require_inside
-from treenet.functions.derived import Mapped
-from treenet.functions.families import Discrete, Legendre
-from treenet.functions.spans import bases_for, constant_in, mean_square_coordinates, product_basis, sum_basis
 from treenet.inputs import Array, as_floats, as_number, as_rows
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.registry import register

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
-from treenet.functions.families import Legendre
-from treenet.functions.grids import RIPPLE_MASS, RIPPLE_PEAK, SECOND_DRAW
-from treenet.functions.program import LEAF, MATRIX, RIGHT, VECTOR, Program
+from treenet.bases.families import Legendre
+from treenet.functions.sampler.grids import RIPPLE_MASS, RIPPLE_PEAK, SECOND_DRAW
+from treenet.functions.sampler.program import LEAF, MATRIX, RIGHT, VECTOR, Program
 from treenet.inputs import Array
 from treenet.network import TreeTensor
 from treenet.runtime import kernel_decorator

@@ -1,18 +1,19 @@
 """Learn the Markov operator of an SDE, and solve Kolmogorov backward and forward equations with it."""
 
-from treenet.markov.accuracy import ErrorEstimate
-from treenet.markov.backward import SampledSolution, Solution
-from treenet.markov.dynamics import Dynamics
-from treenet.markov.evolution import Evolution, learn_evolution
-from treenet.markov.forward import ForwardReport
-from treenet.markov.in_time import BackwardEvolution, ForwardEvolution
-from treenet.markov.interlacing import interlace
-from treenet.markov.learning import fit_operator, fit_trajectories, learn_operator, learn_operators
-from treenet.markov.models import GinzburgLandau, Langevin, OrnsteinUhlenbeck
-from treenet.markov.operator import MarkovOperator
-from treenet.markov.sde import SDE
-from treenet.markov.simulation import simulate
-from treenet.markov.symmetry import Symmetry
+from treenet.former_paths import keep_importable
+from treenet.markov.evolution.evolution import Evolution, learn_evolution
+from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution
+from treenet.markov.learning.entry import fit_operator, fit_trajectories, learn_operator, learn_operators
+from treenet.markov.operators.backward import SampledSolution, Solution
+from treenet.markov.operators.error_estimates import ErrorEstimate
+from treenet.markov.operators.forward import ForwardReport
+from treenet.markov.operators.interlacing import interlace
+from treenet.markov.operators.operator import MarkovOperator
+from treenet.markov.sde.dynamics import Dynamics
+from treenet.markov.sde.equation import SDE
+from treenet.markov.sde.models import GinzburgLandau, Langevin, OrnsteinUhlenbeck
+from treenet.markov.sde.simulation import simulate
+from treenet.markov.sde.symmetry import Symmetry
 
 __all__ = [
     "SDE",
@@ -37,3 +38,19 @@ __all__ = [
     "learn_operators",
     "simulate",
 ]
+
+keep_importable(
+    {
+        "markov.coupling": "network.coupling",
+        "markov.conditional": "markov.operators.conditional",
+        "markov.models": "markov.sde.models",
+        "markov.dynamics": "markov.sde.dynamics",
+        "markov.symmetry": "markov.sde.symmetry",
+        "markov.operator": "markov.operators.operator",
+        "markov.backward": "markov.operators.backward",
+        "markov.forward": "markov.operators.forward",
+        "markov.accuracy": "markov.operators.error_estimates",
+        "markov.initial": "markov.operators.initial",
+        "markov.in_time": "markov.evolution.solutions",
+    }
+)

@@ -6,13 +6,12 @@ is right when they share hidden causes, and better on lattices. It is taken when
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning
+from treenet.errors import warn
 from treenet.inputs import Array, Seed, as_floats, as_rows, as_seed, require_finite
 from treenet.network.builders import column_order
 from treenet.network.limits import check_size
@@ -71,7 +70,7 @@ def _check_columns(rows: Array, variables: Sequence[Hashable]) -> None:
     if not varies.all():
         names = abridged([variables[column] for column in np.flatnonzero(~varies).tolist()])
         message = f"samples is constant in the columns {names}, so their place in the tree is arbitrary"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message)
 
 
 def _as_weights(weights: Any, n: int) -> Array:

@@ -7,12 +7,11 @@ then mutually orthogonal, and the squared error is at most the sum of the square
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning
+from treenet.errors import warn
 from treenet.inputs import Array, as_count, as_positive
 from treenet.network.algebra import constant, settled
 from treenet.network.linalg import quick_triangle, svd
@@ -76,11 +75,9 @@ class Truncation:
 
     def warn_if_missed(self) -> None:
         if self.rtol is not None and math.sqrt(self.spent) > self.rtol * (1 + 1e-9) + 100 * self.eps:
-            warnings.warn(
+            warn(
                 f"max_rank={self.max_rank} allows a relative error of up to {min(math.sqrt(self.spent), 1):.3g}, "
                 f"above rtol={self.rtol:g}; raise max_rank, or leave out rtol",
-                AccuracyWarning,
-                stacklevel=4,
             )
 
 

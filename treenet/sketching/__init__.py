@@ -1,13 +1,14 @@
 """Fit tree tensor networks by hierarchical sketching: densities from samples, and functions from a black box."""
 
-from treenet.sketching.density_fit import fit_density
+from typing import Any
+
+from treenet.data.samples import Samples
+from treenet.data.shards import Block
+from treenet.sketching.cross.result import Interpolant, InterpolationReport
+from treenet.sketching.cross.search import interpolate
 from treenet.sketching.engine import SketchMoments, SketchSettings, sketch_density, sketch_moments
-from treenet.sketching.interpolation import interpolate
-from treenet.sketching.interpolation_result import Interpolant, InterpolationReport
 from treenet.sketching.moments import Moments
 from treenet.sketching.report import FitReport
-from treenet.sketching.samples import Samples
-from treenet.sketching.shards import Block
 from treenet.sketching.sketches import ClusterSketch, ProductSketch, Sketch
 
 __all__ = [
@@ -27,3 +28,12 @@ __all__ = [
     "sketch_density",
     "sketch_moments",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`fit_density` is published here too, though it lives a layer up."""
+    if name == "fit_density":
+        from treenet.fitting import fit_density
+
+        return fit_density
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,6 @@ On each edge, the SVD ``E[s t^T] = U S V^T`` of the whitened sketch functions of
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,16 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from treenet.errors import AccuracyWarning
-from treenet.functions import Density, bases_for, orthonormal
+from treenet.bases import bases_for, orthonormal
+from treenet.data.samples import Samples
+from treenet.data.shards import Block
+from treenet.errors import warn
+from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_positive
 from treenet.network import Tree, TreeTensor, check_size, svd
 from treenet.runtime import single_threaded
 from treenet.sketching.features import Plan, Sides
 from treenet.sketching.moments import Modes, Moments, core_moments, edge_moments, inside
 from treenet.sketching.report import FitReport
-from treenet.sketching.samples import Samples
-from treenet.sketching.shards import Block
 from treenet.sketching.sketches import AnySketch, ClusterSketch, ProductSketch, Sketch, UserPlan, plan_products
 
 _PILOT = 2048  # rows from which the built-in sketches read scales and correlations
@@ -174,7 +174,7 @@ def sketch_moments(
         raise ValueError("every sample inside the domain has zero weight; widen the domain")
     if first.outside > _NOTABLE_SHARE * (first.count + first.outside):
         message = f"{first.outside} of {first.count + first.outside} samples lie outside the domain and were left out"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     with single_threaded():
         solved = [
             _edge_modes(gram, sides, first.effective_count, rounding, settings)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from treenet.functions import Legendre
+from treenet.bases import Legendre
 from treenet.inputs import Array
 from treenet.runtime import load_kernels
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.functions import Discrete
+from treenet.bases import Discrete
+from treenet.data.shards import Block
 from treenet.inputs import Array
 from treenet.network import Node, Tree
 from treenet.sketching.features import Plan, basis_rows, bunches, kernels_for
-from treenet.sketching.shards import Block
 
 _SMALL_CORE = 600  # entries, past which matrix products beat the compiled loop
 _VALUES = 2**22  # most entries in one temporary array of products

@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from treenet.functions import Discrete
+from treenet.bases import Discrete
 from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters

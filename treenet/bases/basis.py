@@ -1,0 +1,190 @@
+"""What a basis is: the protocol that users implement, and the class that completes it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from treenet.bases.measures import Domain, Measure, integrate, panel_rule
+from treenet.inputs import Array, as_count, as_floats, frozen
+from treenet.network import svd
+
+MAX_SIZE = 100_000
+Univariate = Callable[[Array], Any]
+
+
+@runtime_checkable
+class Basis(Protocol):
+    """``size`` functions of one variable on the finite interval ``domain``. They need not be orthogonal.
+
+    Optional members: ``derivative(x)``, shaped like the values (else finite differences are used); ``periodic``;
+    and ``breaks``, the points at which the functions are not smooth.
+    """
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def domain(self) -> Domain: ...
+
+    def __call__(self, x: Array) -> Array:
+        """The values at ``x`` of shape ``(n,)``, as ``(n, size)``."""
+
+
+class FullBasis:
+    """A basis with a probability measure. Subclasses give ``size``, ``measure``, `_rows` and `_slopes`."""
+
+    is_orthonormal = False  # under the measure, and with function 0 equal to 1
+    integrable = True  # False for polynomials on the whole line, whose `integrals` are against the measure
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def measure(self) -> Measure:
+        raise NotImplementedError
+
+    def _rows(self, x: Array, count: int) -> Array:
+        raise NotImplementedError
+
+    def _slopes(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def domain(self) -> Domain:
+        return self.measure.domain
+
+    @property
+    def periodic(self) -> bool:
+        return self.measure.periodic
+
+    @property
+    def breaks(self) -> Array:
+        """Ascending points, between which the functions and the measure's density are smooth."""
+        return self.measure.breaks
+
+    def __call__(self, x: Any) -> Array:
+        """The values at ``x``, with one more axis of length ``size``."""
+        points = as_floats(x, "x")
+        return self.rows(points.ravel()).T.reshape(*points.shape, self.size)
+
+    def rows(self, x: Array, count: int | None = None) -> Array:
+        """The first ``count`` functions at ``x`` of shape ``(n,)``, as ``(count, n)``; float32 if ``x`` is."""
+        x = np.asarray(x)
+        x = x if x.dtype == np.float32 else x.astype(np.float64, copy=False)
+        return np.ascontiguousarray(self._rows(x, self.size if count is None else min(count, self.size)), x.dtype)
+
+    def quick_rows(self, x: Array) -> Array:
+        """Functions with the same span that are cheaper to evaluate."""
+        return self.rows(x)
+
+    @property
+    def to_quick(self) -> Array | None:
+        """The matrix that takes coefficients to those of `quick_rows`, or None if they are the same."""
+        return None
+
+    def derivative(self, x: Any) -> Array:
+        """The derivatives at ``x``, shaped like the values."""
+        points = as_floats(x, "x")
+        return self._slopes(points.ravel()).T.reshape(*points.shape, self.size)
+
+    def contains(self, x: Any) -> Array:
+        """Whether each point is in the domain. A periodic basis takes every finite point."""
+        return self.measure.contains(np.asarray(x))
+
+    def weight(self, x: Any) -> Array:
+        """The density of the basis's probability measure."""
+        return self.measure.weight(as_floats(x, "x"))
+
+    def quadrature(self, n: int | None = None) -> tuple[Array, Array]:
+        """About ``n`` nodes, and weights that sum to 1. The default integrates products of two basis functions."""
+        return self._exact_rule() if n is None else self.measure.quadrature(as_count(n, "n"))
+
+    def _exact_rule(self) -> tuple[Array, Array]:
+        if self.measure.discrete:
+            return self.measure.quadrature(self.size)
+        breaks = self.breaks
+        nodes, weights = panel_rule(breaks, max(24, min(4 * self.size, 16 * self.size // (len(breaks) - 1)) + 16))
+        weights = weights * self.weight(nodes)
+        return nodes, weights / weights.sum()
+
+    def project(self, h: Univariate) -> Array:
+        """``E[h b_k]`` under the measure, for every ``k``. The rule adapts to kinks, jumps and narrow bumps."""
+        if self.measure.discrete:
+            nodes, weights = self.quadrature()
+            return self.rows(nodes) @ (weights * values_of(h, nodes))
+
+        def integrand(x: Array) -> Array:
+            weight = self.weight(x)
+            # Far out in a Gaussian tail h may overflow, where it does not matter.
+            x = np.where(weight > 1e-150 * weight.max(), x, x[weight.argmax()])
+            return self.rows(x) * (weight * values_of(h, x))
+
+        return integrate(integrand, self.breaks)
+
+    def coefficients(self, h: Univariate) -> Array:
+        """The coefficients of the best approximation to ``h`` in mean square."""
+        return self.from_moments(self.project(h))
+
+    def from_moments(self, moments: Array) -> Array:
+        """The coefficients of the function in the span for which ``E[function b_k] = moments[k]``."""
+        return moments if self.is_orthonormal else self._whitening.T @ (self._whitening @ moments)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        """A factor of the inverse Gram matrix, which itself would square the condition number."""
+        nodes, weights = self.quadrature()
+        rows = self.rows(nodes) * np.sqrt(weights)
+        norms = np.linalg.norm(rows, axis=1)
+        scale = 1 / np.where(norms > 0, norms, 1)
+        vectors, values, _ = svd(rows * scale[:, None])
+        keep = values > 1e-8 * values[0]
+        return (vectors[:, keep] / values[keep]).T * scale
+
+    @cached_property
+    def means(self) -> Array:
+        """``E[b_k]`` under the measure."""
+        return frozen(np.arange(self.size) == 0 if self.is_orthonormal else self.project(np.ones_like), float)
+
+    @cached_property
+    def integrals(self) -> Array:
+        """The integral of each function over the domain: a sum if that is discrete, a mean if not `integrable`."""
+        if not self.integrable:
+            return self.means
+        if self.measure.discrete:
+            return frozen(self.rows(self.quadrature()[0]).sum(axis=1))
+        return frozen(integrate(self.rows, self.breaks))
+
+    def sampling_levels(self) -> Array:
+        """Values of the measure's distribution function, from 0 to 1, between which the functions are nearly linear."""
+        even = np.linspace(0, 1, max(128, 6 * self.size))
+        return even if self.periodic else (even + np.sin(np.pi / 2 * even) ** 2 * 3) / 4
+
+
+def values_of(h: Univariate, x: Array, name: str = "h") -> Array:
+    """``h(x)``, checked to be finite and of the shape of ``x``."""
+    values = np.asarray(h(x.copy()))
+    if values.shape != x.shape:
+        raise ValueError(
+            f"{name} returned shape {values.shape} for points of shape {x.shape}; it must give one value for each "
+            "point (for a constant c, use np.full_like(x, c))"
+        )
+    if values.dtype.kind != "c":
+        values = as_floats(values, f"the value of {name}")
+    finite = np.isfinite(values)
+    if not finite.all():
+        at = np.argmin(finite)
+        raise ValueError(f"{name} returned {values[at]} at {x[at]}; it must be finite on the whole domain")
+    return values
+
+
+def as_size(value: Any, name: str, minimum: int) -> int:
+    """A count of basis functions, or a degree."""
+    count = as_count(value, name, minimum)
+    if count > MAX_SIZE:
+        raise ValueError(f"{name} must be at most {MAX_SIZE}, not {value!r}")
+    return count

@@ -1,0 +1,105 @@
+"""Estimate one column's distribution function, with tails that reach past the data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from treenet.bases.measures import as_domain
+from treenet.inputs import Array, as_floats, require_finite
+
+_LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
+_ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
+_BESIDE = 5  # values on each side of a gap, against whose spread it is measured
+_MOST_GAPS = 64
+_TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
+
+
+def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
+    """Points and levels of a smoothed empirical distribution function."""
+    distinct, mass, repeats, count = _tally(values, weights)
+    low, high = (-np.inf, np.inf) if domain is None else as_domain(domain)
+    if distinct[0] < low or distinct[-1] > high:
+        raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
+    # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
+    neighbours = np.pad(repeats, 1)
+    lone = (mass >= _LONE_ATOM) & (repeats >= 10 * np.maximum(neighbours[:-2], neighbours[2:]))
+    atoms = np.flatnonzero((lone | (mass >= _ATOM)) & (repeats >= 5))
+    shores = _shores(distinct, repeats)
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
+    peaks = distinct[atoms]
+    sides = np.clip(np.concatenate([peaks - half, peaks + half]), low, high)
+    distinct, index = np.unique(np.append(distinct, sides), return_inverse=True)
+    mass = np.bincount(index, np.append(mass, np.full(len(sides), 0.1 / count)))
+    mass = mass / mass.sum()
+    levels = np.cumsum(mass) - mass / 2
+    levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
+    chosen = np.union1d(_knots(levels, count), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks))))
+    points, levels = distinct[chosen], levels[chosen]
+    if domain is None:
+        # The heavier the tails, the further the domain reaches.
+        spread = points[-1] - points[0]
+        reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2 + 400 / count, 1e6)
+        low, high = points[0] - reach, points[-1] + reach
+    left, left_mass = _tail(points[1] - points[0], levels[1] - levels[0], levels[0], points[0] - low)
+    right, right_mass = _tail(points[-1] - points[-2], levels[-1] - levels[-2], 1 - levels[-1], high - points[-1])
+    points = np.concatenate([points[0] - left[::-1], points, points[-1] + right])
+    points[0], points[-1] = low, high
+    total = np.cumsum(np.maximum(np.concatenate([left_mass[::-1], np.diff(levels), right_mass]), _LEAST_MASS))
+    keep = np.append(np.diff(points) > 0, True)  # rounding can merge points far from zero
+    levels = np.append(0, total / total[-1])[keep]
+    levels[0] = 0
+    return points[keep], levels
+
+
+def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
+    """The distinct values, the share and the count of each, and the effective number of samples."""
+    column = as_floats(values, "values")
+    mass = np.ones(column.shape) if weights is None else as_floats(weights, "weights")
+    if column.ndim != 1 or mass.shape != column.shape:
+        raise ValueError(f"values and weights have shapes {column.shape} and {mass.shape}; both must be (n,)")
+    require_finite(column[:, None], "values")
+    if not (np.isfinite(mass) & (mass >= 0)).all():
+        raise ValueError("weights must be finite and at least 0")
+    column, mass = column[mass > 0], mass[mass > 0]
+    distinct, index = np.unique(column, return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError(f"values must hold at least two different numbers, not {distinct}")
+    mass = mass / mass.sum()
+    return distinct, np.bincount(index, mass), np.bincount(index), 1 / float(mass @ mass)
+
+
+def _shores(distinct: Array, repeats: Array) -> Array:
+    """The values at both ends of each wide, empty stretch. Without knots there, a whole piece's mass would fill it."""
+    padded, gaps, before = np.pad(distinct, _BESIDE, "edge"), np.diff(distinct), np.cumsum(repeats)
+    beside = (distinct[:-1] - padded[: len(gaps)]) + (padded[-len(gaps) :] - distinct[1:])
+    wide = np.flatnonzero((gaps > 5 * beside) & (np.minimum(before, before[-1] - before)[:-1] >= _BESIDE))
+    wide = wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]
+    return np.append(distinct[wide], distinct[wide + 1])
+
+
+def _knots(levels: Array, count: float) -> Array:
+    """Indices of the values to interpolate: closer together in the tails, but several samples apart."""
+    pieces = int(np.clip(1.6 * count ** (1 / 3), 2, 64))
+    inner = np.sin(np.linspace(0, np.pi / 2, pieces + 1)[1:-1]) ** 2
+    inner = inner[np.minimum(inner, 1 - inner) >= 4 / count]
+    if len(inner):
+        halved = inner[0] / 3.0 ** np.arange(1, 12)
+        inner = np.concatenate([inner, halved[halved >= 4 / count], 1 - halved[halved >= 4 / count]])
+    # Without weights these all fall on the two extremes; with them, they follow a tail of light samples.
+    light = 0.5 / count / 4.0 ** np.arange(10)
+    inner = np.concatenate([inner, light, 1 - light])
+    nearest = np.rint(np.interp(inner, levels, np.arange(len(levels)))).astype(int)
+    return np.union1d(nearest, [0, len(levels) - 1])
+
+
+def _tail(width: float, rise: float, mass: float, reach: float) -> tuple[Array, Array]:
+    """Distances past the last value, and the mass of each piece, given the last piece inside the data."""
+    if reach <= 0:
+        return np.zeros(0), np.zeros(0)
+    scale = _TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)  # continues the rate at which the last piece decays
+    span = np.log1p(reach / scale)
+    growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / 0.4), 1, 24)) + 1))
+    return scale * (growth[1:] - 1), -mass * np.diff(growth**-_TAIL_POWER)

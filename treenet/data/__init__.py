@@ -1,0 +1,6 @@
+"""Rows of data, streamed in shards on any executor."""
+
+from treenet.data.samples import Samples
+from treenet.data.shards import Block
+
+__all__ = ["Block", "Samples"]

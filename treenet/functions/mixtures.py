@@ -1,0 +1,59 @@
+"""Mixtures of densities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from treenet.bases import BSpline, Legendre, is_flat, orthonormal, overlap
+from treenet.functions.density import Density
+
+DEGREE = 64  # the most that a mixture gets
+
+
+def _common_basis(bases: tuple[Any, ...]) -> Any:
+    if len(set(bases)) == 1:
+        return bases[0]
+    special = [b for b in bases if b.periodic or b.measure.discrete]
+    if special:
+        return max(special, key=lambda basis: basis.size)
+    ends = [b.domain if np.isfinite(b.domain).all() else b.measure.quantile(np.array([1e-9, 1 - 1e-9])) for b in bases]
+    lo, hi = float(np.min(ends)), float(np.max(ends))
+    if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
+        return max(bases, key=lambda basis: basis.size)
+    if all(map(is_flat, bases)):
+        return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
+    return _splines(bases, lo, hi)
+
+
+def _splines(bases: Sequence[Any], lo: float, hi: float) -> Any:
+    """Cubic splines with knots wherever any of the bases has detail. Polynomials would ripple over a long tail."""
+    tail = np.logspace(-5, -2, 7)
+    knots: list[tuple[float, float]] = []
+    for basis in bases:
+        levels = np.linspace(0, 1, int(np.clip(basis.size, 16, DEGREE // 2)) + 1)[1:-1]
+        points = basis.measure.quantile(levels if is_flat(basis) else np.concatenate([tail, levels, 1 - tail]))
+        ends = np.clip(basis.domain, lo, hi)
+        points = np.unique(np.concatenate([ends, points]))
+        knots += zip(points.tolist(), np.gradient(points).tolist(), strict=True)
+    kept = [lo]
+    for point, spacing in sorted(knots):
+        if min(point - kept[-1], hi - point) > max(spacing / 3, 1e-7 * (hi - lo)):
+            kept.append(point)
+    return orthonormal(BSpline(len(kept) + 3, (lo, hi), knots=tuple(kept[1:])))
+
+
+def mixture(densities: Sequence[Density], weights: Sequence[float]) -> Density:
+    """A mixture of densities on one tree, in bases that cover them all. Its means and covariances are exact."""
+    if len(densities) == 1:
+        return densities[0]
+    bases = [*map(cache(_common_basis), zip(*(density.bases for density in densities), strict=True))]
+    parts = []
+    for density, weight in zip(densities, weights, strict=True):
+        changes = zip(density.tree.variables, density.bases, bases, strict=True)
+        parts.append(density.tensor.apply({v: overlap(old, new, "zero").T for v, old, new in changes}) * weight)
+    return Density(reduce(add, parts), bases, floor=max(density.floor for density in densities))

@@ -1,0 +1,1 @@
+"""The sampler of a density, and the density of its draws."""

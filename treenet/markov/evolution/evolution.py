@@ -1,0 +1,196 @@
+"""Operators at several times, for solutions that are continuous in time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from treenet.errors import warn
+from treenet.inputs import Array, Seed, as_floats, as_positive, as_seed, child_seed, frozen
+from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution, Knot, warn_of_blur
+from treenet.markov.evolution.time_checks import interpolation_errors
+from treenet.markov.learning.entry import learn_operators
+from treenet.markov.operators import error_estimates
+from treenet.markov.operators.forward import Initial
+from treenet.markov.operators.operator import MarkovOperator
+from treenet.markov.operators.terminal import require_function
+from treenet.markov.sde.equation import SDE
+from treenet.network import Tree
+from treenet.registry import register
+
+_MAX_SPACING_ERROR = 0.1
+_TIME_PROBES = 200
+
+
+@register("markov.Evolution")
+class Evolution:
+    """The solution operators of an SDE on ``[0, T]``, as `learn_evolution` returns them.
+
+    ``operators`` go from time 0 to each of ``times[1:]``. For a time-dependent SDE, ``to_end`` go from each of
+    ``times[1:-1]`` to ``T``. ``blur`` has an entry for each of both: how many times wider its transitions are than
+    the SDE's.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        operators: Sequence[MarkovOperator],
+        *,
+        to_end: Sequence[MarkovOperator] | None = None,
+        blur: Any = None,
+    ) -> None:
+        self._times, self._operators = _as_times(times), tuple(operators)
+        self._to_end = None if to_end is None else tuple(to_end)
+        steps, every = len(self._times) - 1, (*self._operators, *(self._to_end or ()))
+        if not all(isinstance(operator, MarkovOperator) for operator in every):
+            raise TypeError("operators and to_end must hold MarkovOperators")
+        if len(self._operators) != steps or (self._to_end is not None and len(self._to_end) != steps - 1):
+            raise ValueError(f"times has {steps} entries after 0; give {steps} operators, and {steps - 1} in to_end")
+        if any(op.tree != every[0].tree or not np.array_equal(op.domain, every[0].domain) for op in every):
+            raise ValueError("the operators differ in their tree or their domain; learn them all on one")
+        self._blur = frozen(np.ones(len(every)) if blur is None else as_floats(blur, "blur"))
+        if self._blur.shape != (len(every),):
+            raise ValueError(f"blur has shape {self._blur.shape}; give one number for each of {len(every)} operators")
+
+    @property
+    def times(self) -> Array:
+        """The recorded times, from 0 to ``T``."""
+        return self._times
+
+    @property
+    def operators(self) -> tuple[MarkovOperator, ...]:
+        """The operators from time 0 to each of ``times[1:]``."""
+        return self._operators
+
+    @property
+    def blur(self) -> Array:
+        """For each of `operators`, how many times wider its transitions are than the SDE's; 1 is ideal."""
+        return self._blur[: len(self._operators)]
+
+    @property
+    def time_dependent(self) -> bool:
+        """Whether each start time has an operator of its own."""
+        return self._to_end is not None
+
+    @property
+    def tree(self) -> Tree:
+        """The tree of the state's variables."""
+        return self._operators[0].tree
+
+    @property
+    def domain(self) -> Array:
+        """The box of start points, ``(d, 2)``."""
+        return self._operators[0].domain
+
+    def __repr__(self) -> str:
+        timed = ", time-dependent" if self.time_dependent else ""
+        return f"Evolution({len(self.domain)} variables, {len(self._times)} times in [0, {self._times[-1]:g}]{timed})"
+
+    def _from_start(self) -> list[Knot]:
+        later = zip(self._times[1:].tolist(), self._operators, self._blur.tolist(), strict=False)
+        return [Knot(0.0, 0.0, None, 1.0), *(Knot(t, t, operator, blur) for t, operator, blur in later)]
+
+    def _towards_end(self) -> list[Knot]:
+        knots, end = self._from_start(), float(self._times[-1])
+        if self._to_end is None:
+            return [knot._replace(time=end - knot.elapsed) for knot in reversed(knots)]
+        between = zip(self._times[1:].tolist(), self._to_end, self._blur[len(self._operators) :].tolist(), strict=False)
+        inner = [Knot(t, end - t, operator, blur) for t, operator, blur in between]
+        return [knots[-1]._replace(time=0.0), *inner, knots[0]._replace(time=end)]
+
+    def backward(self, f: Any, *, n_samples: int = 1000, seed: Seed = 0) -> BackwardEvolution:
+        """``u(x, t) = E[f(X_T) | X_t = x]`` for any ``t`` in ``[0, T]``; arguments as in `MarkovOperator.backward`."""
+        require_function(f)
+        return BackwardEvolution(self._towards_end(), f, n_samples, as_seed(seed))
+
+    def forward(
+        self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = 0
+    ) -> ForwardEvolution:
+        """``p(t)``, the `Density` of ``X_t`` if ``X_0`` follows ``q``; arguments as in `MarkovOperator.forward`."""
+        initial = Initial(q, self._operators[0]._joint)
+        return ForwardEvolution(self._from_start(), initial, method, n_samples, as_seed(seed))
+
+    def to_state(self) -> dict[str, Any]:
+        return {"times": self._times, "operators": self._operators, "to_end": self._to_end, "blur": self._blur}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Evolution:
+        return cls(**state)
+
+
+def _as_times(times: Any) -> Array:
+    given = as_floats(times, "times")
+    if given.ndim == 1 and given.size and given[0] != 0:
+        given = np.concatenate([[0.0], given])
+    if given.ndim != 1 or len(given) < 2 or not np.isfinite(given).all() or not (np.diff(given) > 0).all():
+        raise ValueError(f"times must ascend strictly from 0 to a later end, such as [0, 0.5, 1], not {times!r}")
+    return frozen(given)
+
+
+def learn_evolution(
+    sde: SDE,
+    domain: Any = (-2, 2),
+    times: Any = (0, 0.25, 0.5, 0.75, 1),
+    dt: float = 1e-3,
+    n_paths: int = 60_000,
+    seed: Seed = 0,
+    **options: Any,
+) -> Evolution:
+    """The operators of ``sde`` at each of ``times``, from paths that start uniformly in ``domain``.
+
+    ``times`` ascend from 0, which may be left out, to the end time ``T``. One batch of ``n_paths`` paths serves all
+    of them, except that a time-dependent SDE needs a fresh batch from each start time for the backward equation.
+    ``options`` are those of `learn_operator`. An `AccuracyWarning` names any time that is too short for the fit,
+    and any two that are too far apart to interpolate between.
+    """
+    grid, root, dt = _as_times(times), as_seed(seed), as_positive(dt, "dt")
+    if "t0" in options or "t" in options:
+        raise TypeError("an evolution runs from 0 to the last of times, and takes neither t nor t0; pass times")
+
+    def learn(start: int, ends: Array, **more: Any) -> list[MarkovOperator]:
+        settings: dict[str, Any] = options | more | {"dt": dt, "n_paths": n_paths, "seed": child_seed(root, 0, start)}
+        return learn_operators(sde, domain, ends.tolist(), t0=float(grid[start]), **settings)
+
+    operators, to_end = learn(0, grid[1:]), None
+    if sde.time_dependent or _uses_time(sde, operators[0], grid):
+        to_end = [learn(k, grid[-1:], tree=operators[0].tree)[0] for k in range(1, len(grid) - 1)]
+    blurs = []
+    for k, operator in enumerate([*operators, *(to_end or ())]):
+        assert operator.dynamics is not None and operator.t is not None
+        blurs.append(error_estimates.blur(operator._kernel, operator.dynamics, child_seed(root, 1, k)))
+        warn_of_blur(operator.t, blurs[-1])
+    _check_spacing(sde, operators[0], grid, dt, child_seed(root, 2), time_dependent=to_end is not None)
+    return Evolution(grid, operators, to_end=to_end, blur=blurs)
+
+
+def _check_spacing(
+    sde: SDE, operator: MarkovOperator, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
+) -> None:
+    """Warn if the times are too far apart to interpolate between."""
+    errors = interpolation_errors(sde, operator._joint, times, dt, seed, time_dependent=time_dependent)
+    poor = [
+        name for name, error in zip(("backward", "forward"), errors, strict=True) if error.max() > _MAX_SPACING_ERROR
+    ]
+    if poor:
+        worst = np.maximum(*errors)
+        middles = ((times[:-1] + times[1:]) / 2)[worst > _MAX_SPACING_ERROR]
+        warn(
+            f"times are too far apart: between them, {' and '.join(poor)} solutions are off by {worst.max():.0%} of "
+            f"their variation. Those at the recorded times are not affected; add times near "
+            f"{', '.join(f'{t:g}' for t in middles)}"
+        )
+
+
+def _uses_time(sde: SDE, operator: MarkovOperator, times: Array) -> bool:
+    """Whether the coefficients are seen to change with time, although the SDE does not say so."""
+    x = operator._joint.random_starts(8, as_seed(0))
+    shares = np.arange(1, _TIME_PROBES + 1) * 0.618034 % 1  # evenly spread, but on no grid that a period might match
+    probes = np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares]).tolist()
+    for coefficient in [sde.drift, sde.diffusion] if callable(sde.diffusion) else [sde.drift]:
+        first = np.array(coefficient(x.copy(), 0.0))
+        if not all(np.allclose(coefficient(x.copy(), t), first, rtol=1e-9, atol=0) for t in probes):
+            warn("the SDE changes with t, so it was treated as time-dependent; pass time_dependent=True to say so")
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""From paths or pairs to an operator."""

@@ -1,0 +1,138 @@
+"""Domains and bases for the start and end points of pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from treenet.bases import Discrete, Legendre, Mapped
+from treenet.data import Block, Samples
+from treenet.errors import warn
+from treenet.inputs import Array
+from treenet.markov.learning.groups import Group, with_images
+
+_END_MARGIN = 0.02  # of the range of the end points, on each side
+_START_MARGIN = 0.1  # likewise for start points with tails, so that new ones seldom fall outside
+_LONG_TAILS = 11.5  # range over standard deviation, which a million normal samples do not reach
+_LOST_ENDS = 1e-3  # share of the end points that a given basis may leave out
+_SHARED_WIDTH = 0.7  # sites whose ranges all fill this much of their union share one basis
+
+
+def default_degree(d: int) -> int:
+    """The most that is tried. With few sites, more detail is affordable and stands above the noise."""
+    return 48 if d <= 3 else 32 if d <= 16 else 20
+
+
+def with_degree(basis: Any, degree: int) -> Any:
+    """A Legendre, Fourier or mapped basis at another degree."""
+    if isinstance(basis, Mapped):
+        return replace(basis, basis=with_degree(basis.basis, degree))
+    return replace(basis, degree=degree)
+
+
+def require_spread(ranges: Array, variables: Sequence[Hashable], name: str) -> None:
+    """Refuse a column that never changes: it has no density."""
+    for variable, (low, high) in zip(variables, ranges, strict=True):
+        if high - low <= 1e-13 * max(abs(low), abs(high)):
+            raise ValueError(f"column {variable!r} of {name} is constant at {low:g}; drop it")
+
+
+def warn_of_duplicates(ranges: Array, variables: Sequence[Hashable], samples: Samples) -> None:
+    """Warn of two sites that are equal at both ends of the pairs. ``ranges`` has the rows of all x's, then all y's."""
+    d = len(variables)
+    first: dict[bytes, int] = {}
+    alike = [(first.setdefault(ranges[[j, d + j]].tobytes(), j), j) for j in range(d)]
+    suspects = [(i, j) for i, j in alike if i != j]
+    rows = samples.head(64).rows if suspects else ranges
+    for i, j in suspects:
+        if np.array_equal(rows[:, [i, d + i]], rows[:, [j, d + j]]):
+            warn(
+                f"columns {variables[i]!r} and {variables[j]!r} are equal, so the pairs have no density and the fit "
+                "is poor; drop one of them"
+            )
+
+
+def _padded(ranges: Array, margin: float) -> Array:
+    return ranges + margin * np.diff(ranges) * [-1, 1]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of the pairs before their bases are chosen. ``ranges`` has the rows of all x's, then all y's."""
+
+    ranges: Array
+    count: int
+    box: Array | None
+    given: Sequence[Any] | None
+    degree: int | None
+    group: Group
+    simulated: bool
+
+    def _legendre(self, box: Array) -> list[Any]:
+        return [Legendre(self.degree or default_degree(len(box)), tuple(interval)) for interval in box]
+
+    def start_bases(self, pilot: Block) -> tuple[Sequence[Any], bool]:
+        """The bases of the start points, and whether those are uniform on the bases' domains."""
+        box, ranges = self.box, self.ranges[: self.group.dim]
+        if self.given is not None and box is not None:
+            flat = all(np.ptp(b.weight(b.quadrature(8)[0])) == 0 for b in self.given) and np.isfinite(box).all()
+            return self.given, bool(flat and (self.simulated or looks_uniform(pilot, box)))
+        tight = self.group.hull(_padded(ranges, min(2 / self.count, _START_MARGIN))) if box is None else box
+        if self.simulated or looks_uniform(pilot, tight):
+            return self._legendre(tight), True
+        # Under the map of its marginal each coordinate is uniform, so the normaliser stays clear of zero in the tails.
+        bases = self._legendre(self.group.hull(_padded(ranges, _START_MARGIN)) if box is None else box)
+        images = with_images(self.group.elements(4), pilot)
+        return [_mapped(basis, images, j) for j, basis in enumerate(bases)], False
+
+    def end_bases(self, pilot: Block) -> list[Any]:
+        """Bases that cover the end points, which leave the start box."""
+        d = self.group.dim
+        ends = self.ranges[d:]
+        # Ends of one sign keep it, so that a terminal condition may take their logarithm or root.
+        limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
+        box = self.group.hull(np.clip(_padded(ends, _END_MARGIN), limits[:, :1], limits[:, 1:]))
+        long_tails = np.diff(ends)[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
+        union = np.array([box[:, 0].min(), box[:, 1].max()])
+        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
+            box = np.tile(union, (d, 1))
+        if self.given is not None:
+            return list(map(_covering, self.given, self._legendre(box), pilot.rows[:, d:].T))
+        # Polynomials ripple over a long, nearly empty tail, and a sampler turns the ripples into far too much mass.
+        images = with_images(self.group.elements(4), pilot) if long_tails.any() else pilot
+        return [_mapped(b, images, d + j) if long_tails[j] else b for j, b in enumerate(self._legendre(box))]
+
+
+def _covering(given: Any, default: Legendre, ends: Array) -> Any:
+    """The ends' basis, if the starts' was given. Leaving out ends would condition the paths on staying inside."""
+    if type(given) is Legendre:
+        return replace(given, domain=default.domain)
+    return given if isinstance(given, Discrete) or given.contains(ends).mean() >= 1 - _LOST_ENDS else default
+
+
+def _mapped(basis: Legendre, pilot: Block, column: int) -> Any:
+    """``basis`` under the map of a column's marginal, if it has enough distinct values for one."""
+    pilot = Block(pilot.rows[:, column], pilot.weights, 0)
+    values, weights, _ = pilot.where(basis.contains(pilot.rows))
+    if len(np.unique(values)) <= 20:
+        return basis
+    return Mapped.from_samples(Legendre(basis.degree), values, weights=weights, domain=basis.domain)
+
+
+def looks_uniform(pilot: Block, box: Array) -> bool:
+    """Whether the start points' marginals and correlations are those of the uniform distribution on ``box``."""
+    unit = (pilot.rows[:, : len(box)] - box[:, 0]) / np.diff(box).T * 2 - 1
+    keep = (np.abs(unit) <= 1).all(axis=1)
+    weights = (np.ones(len(unit)) if pilot.weights is None else pilot.weights)[keep]
+    if not weights.any():
+        return False
+    weights = weights / np.linalg.norm(weights)  # so that each sum below is a standard normal
+    unit, basis = unit[keep], Legendre(6)
+    marginals = np.array([basis.rows(column)[1:] @ weights for column in unit.T])
+    scores = [np.abs(marginals).max(), np.abs(marginals.sum(axis=0)).max() / len(box) ** 0.5]
+    for function in (3**0.5 * unit, 5**0.5 / 2 * (3 * unit**2 - 1)):
+        scores.append(np.abs(np.triu(function.T * weights @ function, 1)).max())
+    return bool(max(scores) < np.sqrt(4 * np.log(len(box) + 3) + 16))

@@ -1,0 +1,1 @@
+"""The operator of one elapsed time, and the equations that it solves."""

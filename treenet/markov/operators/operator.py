@@ -1,0 +1,290 @@
+"""The Markov operator of one elapsed time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from treenet.bases import is_flat
+from treenet.errors import DomainError, warn
+from treenet.functions import Density
+from treenet.inputs import Array, Seed, as_count, as_points, as_positive, as_seed, frozen
+from treenet.markov.operators import error_estimates, terminal
+from treenet.markov.operators.backward import ContractedSolution, SampledSolution, plain_contraction
+from treenet.markov.operators.conditional import Conditional, warn_of_flagged
+from treenet.markov.operators.error_estimates import ErrorEstimate
+from treenet.markov.operators.forward import Initial, Route, contracted, sampled
+from treenet.markov.sde.dynamics import Dynamics
+from treenet.markov.sde.equation import SDE
+from treenet.network import Tree
+from treenet.registry import register
+
+
+@register("markov.MarkovOperator")
+class MarkovOperator:
+    """The transition density ``G(x, y)`` of ``X_t = y`` given ``X_0 = x``, from a joint density of the two.
+
+    `learn_operator`, `fit_operator` and `fit_trajectories` build one.
+
+    Parameters
+    ----------
+    joint : Density
+        Of the variables of ``interlace(sites)``.
+    sites : Tree
+        The tree of the state's variables.
+    t : float, optional
+        The elapsed time, if it is known.
+    uniform_start : bool
+        Whether ``X_0`` was uniform on the box.
+    kernel : Density, optional
+        Of the same variables, on any tree: its conditional of y given x then takes the place of the joint's.
+    held_out : (x, y), optional
+        Pairs that the fit did not use.
+    dynamics : Dynamics, optional
+        How to simulate more paths.
+    choices : mapping, optional
+        The settings that the fit chose.
+    poor_draws : bool
+        Whether draws were seen not to be spread as the data are. Whatever relies on them then warns.
+    """
+
+    def __init__(
+        self,
+        joint: Density,
+        sites: Tree,
+        *,
+        t: float | None = None,
+        uniform_start: bool,
+        kernel: Density | None = None,
+        held_out: tuple[Any, Any] | None = None,
+        dynamics: Dynamics | None = None,
+        choices: Mapping[str, str | int | float] | None = None,
+        poor_draws: bool = False,
+    ) -> None:
+        if not isinstance(sites, Tree):
+            raise TypeError(f"sites must be a Tree, not {sites!r}")
+        self._joint = _as_conditional(joint, sites, "joint")
+        self._kernel = self._joint if kernel is None or kernel is joint else _as_conditional(kernel, sites, "kernel")
+        if [basis.domain for basis in self._kernel.x_bases] != [basis.domain for basis in self._joint.x_bases]:
+            raise ValueError("kernel and joint have different x domains; fit both on one box")
+        if dynamics is not None and not isinstance(dynamics, Dynamics):
+            raise TypeError(f"dynamics must be a Dynamics or None, not {dynamics!r}")
+        self._t = None if t is None else as_positive(t, "t", zero=True)
+        self._uniform_start, self._dynamics, self._choices = bool(uniform_start), dynamics, dict(choices or {})
+        self._held_out = None if held_out is None else tuple(map(frozen, self._as_pairs(held_out, "held_out")))
+        self._poor_draws = bool(poor_draws)
+
+    @property
+    def joint(self) -> Density:
+        """The fitted density of ``(X_0, X_t)``. Its variables are ``("x", v)`` and then ``("y", v)``."""
+        return self._joint.density
+
+    @property
+    def kernel(self) -> Density:
+        """The density whose conditional of y given x is the operator: the joint, unless the fit gave another."""
+        return self._kernel.density
+
+    @property
+    def tree(self) -> Tree:
+        """The tree of the state's variables."""
+        return self._joint.sites
+
+    @property
+    def domain(self) -> Array:
+        """The box of start points, ``(d, 2)``."""
+        return np.array([basis.domain for basis in self._joint.x_bases])
+
+    @property
+    def t(self) -> float | None:
+        """The elapsed time, if it is known."""
+        return self._t
+
+    @property
+    def report(self) -> Any:
+        """The joint's `FitReport`: its ranks, where the rank cap bound, and the samples left out."""
+        return self.joint.report
+
+    @property
+    def choices(self) -> Mapping[str, str | int | float]:
+        """The settings that the fit chose."""
+        return MappingProxyType(self._choices)
+
+    @property
+    def uniform_start(self) -> bool:
+        """Whether the start points were uniform on the box."""
+        return self._uniform_start
+
+    @property
+    def held_out(self) -> tuple[Array, ...] | None:
+        """Start and end points that the fit did not use, if it kept any."""
+        return self._held_out
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        """The SDE, times and step of the paths, if they were simulated here."""
+        return self._dynamics
+
+    def __repr__(self) -> str:
+        time = "" if self._t is None else f", t={self._t:g}"
+        rank = max(self.kernel.tensor.ranks.values())
+        start = "uniform" if self._uniform_start else "given"
+        return f"MarkovOperator({self._joint.dim} variables{time}, ranks up to {rank}, {start} starts)"
+
+    def backward(self, f: Any, *, normalize: bool = True, n_samples: int = 1000, seed: Seed = 0) -> Any:
+        """Solve the backward equation: ``u(x) = E[f(X_t) | X_0 = x]``, as a `Solution`.
+
+        An `Additive`, a `Separable`, a `TreeFunction` and any sum of them are contracted with the operator. Any
+        other callable from ``(n, d)`` to ``(n,)`` is averaged over ``n_samples`` draws at each point, which gives a
+        `SampledSolution`. With ``normalize=False`` the result is the `TreeFunction` ``Vol(X) * integral of
+        joint(x, y) f(y) dy``, which is not divided by the fitted density of starts.
+        """
+        terminal.require_function(f)
+        if not normalize:
+            return plain_contraction(f, self._joint, self._uniform_start)
+        if isinstance(f, terminal.Contractible):
+            return ContractedSolution(self._kernel, terminal.expand(f, self._kernel, self._joint))
+        self._warn_of_draws()
+        return SampledSolution(self._kernel, f, n_samples, seed)
+
+    def forward(self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = 0) -> Density:
+        """Solve the forward equation: the density of ``X_t`` if ``X_0`` follows ``q``.
+
+        ``q`` is a `Density`, a `Separable`, a positive sum of those last, or samples ``(n, d)``; it need not have
+        mass 1. What lies outside the box is left out, with a warning if that passes 0.1%.
+
+        ``method="contract"`` contracts ``q`` with the joint density, and needs a uniform start. ``"sample"`` draws
+        ``n_samples`` starts from ``q`` and an end for each, and sketches those. ``"auto"`` contracts if the joint is
+        the operator and the result is small enough. The result's ``report`` is a `ForwardReport`.
+        """
+        route = Route.checked(method, n_samples, self._joint.dim)
+        return self._forward(Initial(q, self._joint), route, as_seed(seed))
+
+    def _forward(self, initial: Initial, route: Route, seed: np.random.SeedSequence) -> Density:
+        method, n = route
+        possible = self._uniform_start and initial.start is not None and all(map(is_flat, self._joint.x_bases))
+        if method == "contract" and not possible:
+            raise ValueError("method='contract' needs uniform starts, and a density in place of samples; use 'sample'")
+        result, signed = None, self._kernel is self._joint
+        if method == "contract" or (method == "auto" and possible and signed):
+            result = contracted(initial, self._joint, insist=method == "contract")
+        if result is not None:
+            return result
+        self._warn_of_draws()
+        return sampled(initial, self._kernel, n, seed, signed=signed)
+
+    def _warn_of_draws(self) -> None:
+        if self._poor_draws:
+            warn(
+                "this result rests on draws from the operator, which are not spread as the paths were. "
+                "Contractions are more accurate: op.mean, or an Additive, Separable or TreeFunction. For better "
+                "draws, leave degree and max_rank out, or raise them"
+            )
+
+    def valid(self, x: Any) -> Any:
+        """Whether the fitted density of starts is positive at each point. Results elsewhere are flagged."""
+        return self._kernel.valid(x)
+
+    def mean(self, x: Any) -> Array:
+        """``E[X_t | X_0 = x]`` for all sites in one sweep, shaped like ``x``; NaN where not `valid`."""
+        return self._kernel.mean(x)
+
+    def sample(self, x: Any, n: int = 1, seed: Seed = 0) -> Array:
+        """``n`` draws of ``X_t``: ``(n, d)`` from one start, ``(m, n, d)`` from ``m``; NaN where not `valid`."""
+        points, single = as_points(x, self.tree.variables)
+        valid, n = self._kernel.valid(points), as_count(n, "n", 0)
+        warn_of_flagged(valid)
+        self._warn_of_draws()
+        if valid.all():
+            draws = self._kernel.draw(points, n, seed)
+        else:
+            draws = np.full((len(points), n, self._kernel.dim), np.nan)
+            draws[valid] = self._kernel.draw(points[valid], n, seed)
+        return draws[0] if single else draws
+
+    def transition(self, x: Any) -> Any:
+        """The `Density` of ``X_t`` from one start, or a list of them from ``(m, d)`` starts.
+
+        A start that is not `valid` has None in the list, and on its own is a `DomainError`.
+        """
+        points, single = as_points(x, self.tree.variables)
+        valid = self._kernel.valid(points)
+        if single and not valid[0]:
+            raise DomainError(
+                f"the fitted density of start points is not positive at x = {points[0]}, so the transition from there "
+                "is unknown; more paths near that point or a lower degree would help"
+            )
+        warn_of_flagged(valid, "None")
+        densities = [
+            self._kernel.density_at(point) if fine else None for point, fine in zip(points, valid, strict=True)
+        ]
+        return densities[0] if single else densities
+
+    def estimate_error(
+        self,
+        f: Any,
+        *,
+        pairs: tuple[Any, Any] | None = None,
+        sde: SDE | None = None,
+        n_points: int = 1000,
+        paths_per_point: int = 16,
+        seed: Seed = 0,
+    ) -> ErrorEstimate:
+        """The error of ``u = backward(f)``, without a reference solution.
+
+        An operator that was simulated runs ``paths_per_point`` new paths from each of ``n_points`` uniform starts.
+        For two of them, the mean of ``(f(Y1) - u)(f(Y2) - u)`` is the mean squared error of ``u``. Pass ``sde`` if
+        the operator was loaded without its own. With ``pairs = (x0, xt)`` that the fit has not seen, or for an
+        operator of fixed data with its `held_out` pairs, there is one path for each start, which gives R^2 only.
+        """
+        u, dynamics, root = self.backward(f), self._dynamics, as_seed(seed)
+        shape = as_count(n_points, "n_points", 2), as_count(paths_per_point, "paths_per_point", 2)
+        if sde is not None:
+            if pairs is not None or dynamics is None:
+                raise ValueError("sde= is for an operator that learn_operator simulated, and excludes pairs=; drop it")
+            dynamics = replace(dynamics, sde=sde)
+            if sde.dim != self._joint.dim:
+                raise ValueError(f"sde has dim {sde.dim}, but the operator has {self._joint.dim}; pass its own SDE")
+        if pairs is not None:
+            return error_estimates.from_pairs(u, f, self._kernel, *self._as_pairs(pairs, "pairs"))
+        if dynamics is not None and (dynamics.sde is not None or self._held_out is None):
+            return error_estimates.from_new_paths(u, f, self._kernel, dynamics, shape, root)
+        if self._held_out is None:
+            raise ValueError("this operator kept no held-out pairs; pass pairs=(x0, xt) that the fit has not seen")
+        return error_estimates.from_pairs(u, f, self._kernel, *self._held_out)
+
+    def _as_pairs(self, pairs: Any, name: str) -> tuple[Array, Array]:
+        if not hasattr(pairs, "__len__") or len(pairs) != 2:
+            raise TypeError(f"{name} must be two arrays (x0, xt), each of shape (n, {self._joint.dim})")
+        x, y = (as_points(pairs[i], self.tree.variables, f"{name}[{i}]")[0] for i in (0, 1))
+        if len(x) != len(y):
+            raise ValueError(f"{name} has {len(x)} starts and {len(y)} ends; give one end for each start")
+        return x, y
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "joint": self.joint,
+            "sites": self.tree,
+            "t": self._t,
+            "uniform_start": self._uniform_start,
+            "kernel": None if self._kernel is self._joint else self.kernel,
+            "held_out": self._held_out,
+            "dynamics": self._dynamics,
+            "choices": dict(self._choices),
+            "poor_draws": self._poor_draws,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> MarkovOperator:
+        return cls(**state)
+
+
+def _as_conditional(density: Any, sites: Tree, name: str) -> Conditional:
+    if not isinstance(density, Density):
+        raise TypeError(f"{name} must be a Density, not {density!r}")
+    if density.tree.variables != tuple((side, variable) for side in "xy" for variable in sites.variables):
+        raise ValueError(f"{name} has the variables {density.tree.variables[:6]}; fit it on interlace(sites)")
+    return Conditional(density, sites)

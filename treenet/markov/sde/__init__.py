@@ -1,0 +1,5 @@
+"""Equations, built-in models and the simulator."""
+
+from treenet.markov.sde.equation import SDE
+
+__all__ = ["SDE"]

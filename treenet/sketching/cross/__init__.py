@@ -1,0 +1,1 @@
+"""Cross approximation: a tree function from a black box."""
