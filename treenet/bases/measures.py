@@ -221,7 +221,7 @@ _TOLERANCE = 1e-13
 def _lobatto(n: int = 9) -> tuple[Array, Array]:
     """A rule on [0, 1] that all but touches the ends, so that no jump can hide next to a panel's edge."""
     last = np.polynomial.Legendre.basis(n - 1)
-    nodes = np.concatenate([[-1], last.deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], last.deriv().roots().real, [1]])
     return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (n * (n - 1) * last(nodes) ** 2)
 
 
