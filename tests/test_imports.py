@@ -11,21 +11,9 @@ import pytest
 import treenet
 
 PACKAGE = Path(treenet.__file__).parent
-PUBLIC = ["treenet"] + [
-    f"treenet.{name}"
-    for name in (
-        "network",
-        "bases",
-        "functions",
-        "data",
-        "sketching",
-        "fitting",
-        "errors",
-        "inputs",
-        "registry",
-        "runtime",
-    )
-]
+PACKAGES = ["network", "bases", "functions", "data", "sketching", "training", "fitting"]
+MODULES = ["callables", "errors", "former_paths", "inputs", "registry", "runtime"]
+PUBLIC = ["treenet", *(f"treenet.{name}" for name in PACKAGES + MODULES)]
 EXTRAS = {"numba", "llvmlite", "matplotlib", "dask", "distributed", "pandas"}
 
 

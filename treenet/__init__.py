@@ -2,6 +2,7 @@
 
 from treenet import plotting
 from treenet.bases import Basis, BSpline, Discrete, Fourier, Hermite, Legendre, Mapped
+from treenet.callables import pointwise
 from treenet.errors import AccuracyWarning, DomainError, FormatError, SimulationError, SizeError
 from treenet.fitting import fit_density
 from treenet.former_paths import keep_importable
@@ -40,6 +41,7 @@ __all__ = [
     "interpolate",
     "load",
     "plotting",
+    "pointwise",
     "register",
     "save",
 ]

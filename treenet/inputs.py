@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
+    "DEFAULT_SEED",
     "Array",
     "Seed",
     "as_count",
@@ -54,8 +56,49 @@ def as_number(value: Any) -> complex:
     return float(value) if isinstance(value, numbers.Real) else complex(value)
 
 
-def as_seed(seed: Seed) -> np.random.SeedSequence:
-    """A SeedSequence. A Generator is advanced, as it is by any draw; None takes fresh entropy."""
+class _DefaultSeed(int):
+    """The type of `DEFAULT_SEED`, which tells a seed that was left out from an explicit 0."""
+
+    def __repr__(self) -> str:
+        return "DEFAULT_SEED"
+
+
+DEFAULT_SEED: int = _DefaultSeed(0)
+
+
+def _fingerprint(context: Any) -> int:
+    """A hash of strings, numbers, arrays, savable objects and collections of those, the same in every process."""
+    digest, waiting = hashlib.sha256(), [context]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, np.ndarray):
+            digest.update(f"array{item.shape}".encode())
+            rows = np.atleast_1d(item)
+            step = max(2**18 * len(rows) // max(rows.size, 1), 1)
+            for start in range(0, len(rows), step):
+                digest.update(np.ascontiguousarray(rows[start : start + step], np.result_type(rows, float)).data)
+        elif isinstance(item, Mapping):
+            waiting.append(list(item.items()))
+        elif isinstance(item, list | tuple):
+            digest.update(f"list{len(item)}".encode())
+            waiting.extend(item)
+        elif isinstance(item, numbers.Number):
+            digest.update(repr(as_number(item)).encode())
+        elif hasattr(item, "to_state"):
+            waiting.append(item.to_state())
+        else:  # any other repr may hold an address
+            digest.update((repr(item) if isinstance(item, str) else type(item).__name__).encode())
+    return int.from_bytes(digest.digest()[:16], "little")
+
+
+def as_seed(seed: Seed, *context: Any) -> np.random.SeedSequence:
+    """A SeedSequence. A Generator is advanced, as it is by any draw; None takes fresh entropy.
+
+    `DEFAULT_SEED` gives a stream that depends on ``context``: the name of the caller, and its inputs. So the same
+    call repeats, and no two different calls share their noise.
+    """
+    if isinstance(seed, _DefaultSeed):
+        return np.random.SeedSequence(_fingerprint(context))
     if isinstance(seed, np.random.SeedSequence):
         return seed
     if isinstance(seed, np.random.Generator):

@@ -87,6 +87,6 @@ def test_generated_rows_are_made_once_and_leave_no_files(kept_bytes, monkeypatch
 
     with Samples.generated(make, len(ROWS), range(3)) as samples:
         np.testing.assert_array_equal(fitted(samples), fitted(ROWS))
-        assert len(list(tmp_path.rglob("*.npy"))) == (0 if kept_bytes else 3)
+        assert len(list(tmp_path.rglob("*.npz"))) == (0 if kept_bytes else 3)
     assert sorted(calls) == [0, 16384, 32768]
     assert not list(tmp_path.iterdir())

@@ -73,7 +73,7 @@ def test_pdf_is_the_law_of_the_samples_of_a_signed_expansion(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_moments_match_quadrature(seed):
     p, _ = random_density(seed, strength=1)
-    rules = [b.quadrature() if b.measure.discrete else tn.functions.measures.panel_rule(b.breaks, 14) for b in p.bases]
+    rules = [b.quadrature() if b.measure.discrete else tn.bases.measures.panel_rule(b.breaks, 14) for b in p.bases]
     x = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1).reshape(-1, 3)
     widths = [np.ones_like(w) if b.measure.discrete else w for b, (_, w) in zip(p.bases, rules, strict=True)]
     mass = p.function(x) * np.einsum("i,j,k->ijk", *widths).ravel()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -103,23 +103,51 @@ class Samples:
         size = shard_rows(len(variables))
         starts = range(0, count, size)
         recipes = [partial(make, start, min(start + size, count)) for start in starts]
-        with tempfile.TemporaryDirectory(prefix="treenet-", ignore_cleanup_errors=True) as folder:
+        labels = (("samples", tuple(variables)),)
+        shards = [Shard(Reader(labels, None, start), (recipe,)) for start, recipe in zip(starts, recipes, strict=True)]
+        samples = cls.__new__(cls)
+        samples._start(partial(iter, shards), len(shards), variables, executor)
+        with samples._kept(8 * count * len(variables)) as kept:
+            yield kept
+
+    @contextmanager
+    def _kept(self, size: int) -> Iterator[Samples]:
+        """These samples, of about ``size`` bytes, with each block made once and then kept."""
+        executor, make = self._executor, partial(_after, self._steps, _itself)
+        with ExitStack() as stack:
             pieces: list[Any]
             if workers.is_client(executor):
-                pieces = [executor.submit(workers.make_on_worker, recipe, pure=False) for recipe in recipes]
-            elif executor is None and 8 * count * len(variables) <= _KEPT_BYTES:
-                pieces = [Kept(recipe) for recipe in recipes]
+                pieces = workers.submit_each(make, list(self._shards()), executor)
+                stack.callback(executor.cancel, pieces)
+            elif executor is None and size <= _KEPT_BYTES:
+                pieces = [Kept(partial(_made, make, shard)) for shard in self._shards()]
             else:
-                pieces = [Spilled(recipe, Path(folder, f"{i}.npy")) for i, recipe in enumerate(recipes)]
-            labels = (("samples", tuple(variables)),)
-            shards = [Shard(Reader(labels, None, s), (piece,)) for s, piece in zip(starts, pieces, strict=True)]
-            samples = cls.__new__(cls)
-            samples._start(partial(iter, shards), len(shards), variables, executor)
-            try:
-                yield samples
-            finally:
-                if workers.is_client(executor):
-                    executor.cancel(pieces)
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treenet-", ignore_cleanup_errors=True))
+                recipes = (partial(_made, make, shard) for shard in self._shards())
+                pieces = [Spilled(recipe, Path(folder, f"{i}.npz")) for i, recipe in enumerate(recipes)]
+            yield self._of([Shard(_kept_block, (piece,)) for piece in pieces], ())
+
+    def stored(self, count: int) -> AbstractContextManager[Samples]:
+        """These samples, about ``count`` rows, with the steps of `map` run once and kept as `generated` keeps rows."""
+        return self._kept(8 * count * len(self.variables))
+
+    def _of(self, shards: Sequence[Shard], steps: tuple[Step, ...]) -> Samples:
+        samples = type(self).__new__(type(self))
+        samples._start(partial(iter, shards), len(shards), self.variables, self._executor)
+        samples._steps = steps
+        return samples
+
+    @property
+    def shard_count(self) -> int:
+        """The number of shards. A stream is read once to count them."""
+        self._count = self._count or sum(1 for _ in self._shards())
+        return self._count
+
+    def rounds(self, width: int) -> Iterator[Samples]:
+        """These samples in parts of ``width`` shards, for work that must see its own results as it goes."""
+        shards = self._shards()
+        while part := list(islice(shards, width)):
+            yield self._of(part, self._steps)
 
     def __repr__(self) -> str:
         return f"Samples({len(self.variables)} variables, {self._count or 'streamed'} shards)"
@@ -145,8 +173,7 @@ class Samples:
     def inspect(self, work: Callable[[Block], _R], count: int) -> _R:
         """``work`` on at most ``count`` rows at once, drawn evenly from shards that span the sample."""
         wanted = max(-(-count // shard_rows(len(self.variables))) + 1, 8)
-        shards = self._count or sum(1 for _ in self._shards())
-        self._count = shards
+        shards = self.shard_count
         chosen = set(np.linspace(0, shards - 1, min(wanted, shards)).round().astype(int).tolist())
         picked = [shard for i, shard in enumerate(islice(self._shards(), shards)) if i in chosen]
         return workers.together(partial(_thinned, self._steps, work, count), picked, self._executor)
@@ -188,6 +215,14 @@ def _after(steps: Sequence[Step], work: Callable[[Block], _R], block: Block) -> 
     for step in steps:
         block = step(block)
     return work(block)
+
+
+def _made(make: Step, shard: Shard) -> Block:
+    return make(shard.read(*shard.pieces))
+
+
+def _kept_block(piece: Any) -> Block:
+    return piece() if callable(piece) else piece
 
 
 def _summarise(block: Block) -> Summary:

@@ -164,16 +164,17 @@ def table_shards(tables: Sequence[Table], weights: Array | None) -> Iterator[Sha
 class Spilled:
     """Rows made once and kept in a file. Where the file is out of reach or the disk is full, they are made again."""
 
-    make: Callable[[], Array]
+    make: Callable[[], Block]
     path: Path
 
-    def __call__(self) -> Array:
+    def __call__(self) -> Block:
         if self.path.exists():
-            return np.load(self.path)
+            with np.load(self.path) as file:
+                return Block(file["rows"], file.get("weights"), int(file["start"]))
         rows = self.make()
-        partial = self.path.with_suffix(f".{os.getpid()}.{threading.get_ident()}.npy")
+        partial = self.path.with_suffix(f".{os.getpid()}.{threading.get_ident()}.npz")
         with suppress(OSError):
-            np.save(partial, rows)
+            np.savez(partial, **{name: part for name, part in rows._asdict().items() if part is not None})
             partial.replace(self.path)
         return rows
 
@@ -181,11 +182,11 @@ class Spilled:
 class Kept:
     """Rows made once and kept in memory."""
 
-    def __init__(self, make: Callable[[], Array]) -> None:
+    def __init__(self, make: Callable[[], Block]) -> None:
         self._make = make
-        self._rows: Array | None = None
+        self._rows: Block | None = None
 
-    def __call__(self) -> Array:
+    def __call__(self) -> Block:
         if self._rows is None:
             self._rows = self._make()
         return self._rows

@@ -38,9 +38,9 @@ def default_client() -> Any:
         return None
 
 
-def make_on_worker(make: Callable[[], Any]) -> Any:
-    with single_threaded():
-        return make()
+def submit_each(work: Work, shards: Sequence[Shard], client: Any) -> list[Any]:
+    """A Dask future of ``work(block)`` for each shard. The results stay on the workers."""
+    return list(_submit_beside_rows(client.submit(_add, work, pure=False), shards, client))
 
 
 def total(work: Work, shards: Iterable[Shard], executor: Any, bar: Any) -> Any:

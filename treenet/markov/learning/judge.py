@@ -83,6 +83,9 @@ class Judge:
 
         return np.concatenate(list(thread_map(chunk, range(0, self.count, _CHUNK))))
 
+    def mean_loss(self, density: Density) -> float:
+        return self.mean(self.losses(density))
+
     def mean(self, losses: Array) -> float:
         return float(np.average(losses, weights=self._weights))
 

@@ -6,14 +6,15 @@ the noise. A ratio of non-negative networks saturates by construction, and stays
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from treenet.bases import Fourier, Legendre, Mapped
-from treenet.data import Block
+from treenet.data import Block, Samples
 from treenet.functions import Density
 from treenet.inputs import Array
 from treenet.markov.learning.bases import with_degree
@@ -27,14 +28,20 @@ from treenet.markov.learning.latent_tree import (
     Zone,
     block_size,
     families_of,
+    is_binary,
     kernel_tree,
 )
 from treenet.network import Tree, TreeTensor
 from treenet.runtime import progress_bar, single_threaded, thread_map
+from treenet.training import TrainingReport
 
 _LEVELS = 256  # x is read to this many even steps in training
 _BINS = 24  # y is read to this many quantiles
 _FEATURES = 9  # basis functions in the log of a potential
+_LATENT_VALUES = 2**25  # most numbers that the latent kernel trains on, which bounds its memory
+_ROUNDS = (100, 300, 900)  # steps of training between two looks at the held-out pairs
+_EPOCHS = 8
+_SHORTFALL = 0.1  # share of the sketch's gain that a kernel may still lack after the first round
 _RATE = 0.15
 # A potential's errors add up over all the sites that share it, and its rough terms are mostly noise.
 _POTENTIAL_RATE = 0.03 / np.maximum(np.arange(_FEATURES, dtype=np.float32), 1)
@@ -53,9 +60,11 @@ class Pairs:
     block: int
 
 
-def supports(bases: Sequence[Any]) -> bool:
+def supports(sites: Tree, bases: Sequence[Any]) -> bool:
     """Whether these bases can be quantised, and refined to hold the potentials."""
-    return all(type(basis.basis if isinstance(basis, Mapped) else basis) in (Legendre, Fourier) for basis in bases)
+    return is_binary(sites) and all(
+        type(basis.basis if isinstance(basis, Mapped) else basis) in (Legendre, Fourier) for basis in bases
+    )
 
 
 def _family_basis(basis: Any, size: int) -> Any:
@@ -264,3 +273,57 @@ class _Adam:
         self._mean = 0.9 * self._mean + 0.1 * slope
         self._square = 0.99 * self._square + 0.01 * np.square(slope)
         return self._mean / (np.sqrt(self._square / (1 - 0.99**self._count)) + 1e-5)
+
+
+@dataclass(frozen=True)
+class KernelPlan:
+    """What to train. ``bases`` has those of all x's and then those of all y's.
+
+    ``block`` is the most sites that share one channel from x to y; by default the pairs decide.
+    """
+
+    sites: Tree
+    bases: Sequence[Any]
+    group: Group
+    max_rank: int | None = None
+    block: int | None = None
+
+
+def train_kernel(
+    samples: Samples,
+    count: int,
+    plan: KernelPlan,
+    loss: Callable[[Density], float],
+    seed: np.random.SeedSequence,
+    *,
+    race: tuple[float, float] | None = None,
+    progress: bool | None = None,
+) -> tuple[Density, TrainingReport]:
+    """A density whose conditional of y given x models ``count`` pairs. ``loss`` judges one on held-out pairs.
+
+    ``race`` is the loss of ignoring all dependence, and that of a rival. Training ends if it cannot catch the rival.
+    """
+    train = partial(_train, plan, loss, seed, race or (np.inf, np.inf), progress)
+    return samples.inspect(train, min(_LATENT_VALUES // len(plan.bases), 2**18))
+
+
+def _train(plan: KernelPlan, loss: Any, seed: Any, race: Any, progress: bool | None, block: Block) -> Any:
+    pairs, (blank, rival) = read_pairs(block, plan.sites, plan.bases), race
+    pairs = pairs if plan.block is None else replace(pairs, block=plan.block)
+    trainer = Trainer(pairs, plan.sites, plan.group, plan.max_rank, seed)
+    # Few sites make a noisier gradient and a cheaper one; few pairs must not be gone over too often.
+    batch = min(128 if plan.group.dim > 48 else 256, max(_EPOCHS * len(pairs.levels) // sum(_ROUNDS), 32))
+    best, losses, rows, reason = None, [], 0, "budget"
+    for steps in _ROUNDS:
+        trainer.train(steps, batch, progress)
+        kernel, rows = trainer.kernel(plan.bases), rows + steps * batch
+        losses.append(loss(kernel))
+        if losses[-1] > min(losses):
+            reason = "overfitting"
+            break
+        best = kernel
+        # The bar rises from round to round, as what is left to gain shrinks. Deep encoders are slow to start.
+        if losses[-1] > rival + (blank - rival) * _SHORTFALL * pairs.block * _ROUNDS[0] / steps:
+            reason = "abandoned"
+            break
+    return best, TrainingReport(tuple(losses), rows, reason)

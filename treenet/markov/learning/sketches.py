@@ -18,7 +18,6 @@ from treenet.markov.learning import latent
 from treenet.markov.learning.bases import with_degree
 from treenet.markov.learning.groups import Group, with_images
 from treenet.markov.learning.judge import Judge
-from treenet.markov.learning.latent_tree import is_binary
 from treenet.markov.learning.options import FitOptions
 from treenet.markov.operators.interlacing import interlace
 from treenet.network import Tree, TreeTensor
@@ -26,11 +25,7 @@ from treenet.sketching import ClusterSketch, SketchMoments, SketchSettings, sket
 
 _MANY = 32  # sites
 _IMAGES = 4  # most symmetric images of the data in one sketch
-_LATENT_VALUES = 2**25  # most numbers that the latent kernel trains on, which bounds its memory
 _LATENT_FROM = 5000  # pairs; with fewer, its many parameters only fit the noise
-_ROUNDS = (100, 300, 900)  # steps of training between two looks at the held-out pairs
-_EPOCHS = 8
-_SHORTFALL = 0.1  # share of the sketch's gain that a kernel may still lack after the first round
 
 
 @dataclass(frozen=True)
@@ -203,30 +198,17 @@ class Contest:
         if problem.options.method != "latent":
             constant = self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, max_rank=1)))
             blank = max(self.judge.mean(constant.losses), rival)
-        train = partial(_train, replace(problem, samples=None), fit.recipe.sites, self.judge, rival, blank)  # type: ignore[arg-type]
-        kernel, losses = problem.samples.inspect(train, min(_LATENT_VALUES // (2 * problem.d), 2**18))
-        return replace(fit, kernel=kernel, losses=losses)
-
-
-def _train(problem: Problem, sites: Tree, judge: Judge, rival: float, blank: float, block: Block) -> Any:
-    """The kernel and its losses. ``rival`` is the sketch's mean loss, and ``blank`` that of ignoring all dependence."""
-    options = problem.options
-    pairs = latent.read_pairs(block, sites, problem.bases)
-    trainer = latent.Trainer(pairs, sites, problem.group, options.max_rank, child_seed(problem.seed, 1))
-    # Few sites make a noisier gradient and a cheaper one; few pairs must not be gone over too often.
-    batch = min(128 if problem.d > 48 else 256, max(_EPOCHS * len(pairs.levels) // sum(_ROUNDS), 32))
-    best: tuple[Density, Array] | None = None
-    for steps in _ROUNDS:
-        trainer.train(steps, batch, options.progress)
-        kernel = trainer.kernel(problem.bases)
-        losses = judge.losses(kernel)
-        if best is not None and judge.gain(best[1], losses) < -1:  # it has begun to fit the noise
-            break
-        best = kernel, losses
-        # The bar rises from round to round, as what is left to gain shrinks. Deep encoders are slow to start.
-        if judge.mean(losses) > rival + (blank - rival) * _SHORTFALL * pairs.block * _ROUNDS[0] / steps:
-            break
-    return best
+        plan = latent.KernelPlan(fit.recipe.sites, problem.bases, problem.group, problem.options.max_rank)
+        kernel, _ = latent.train_kernel(
+            problem.samples,
+            problem.count,
+            plan,
+            self.judge.mean_loss,
+            child_seed(problem.seed, 1),
+            race=(blank, rival),
+            progress=problem.options.progress,
+        )
+        return replace(fit, kernel=kernel, losses=self.judge.losses(kernel))
 
 
 def fixed_fit(problem: Problem, sites: Tree) -> Fit:
@@ -243,7 +225,7 @@ def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block) -> tuple[
     for sites in trees[1:]:
         fit = contest.better(fit, contest.sketch(sites, sketch))
     sites, kernel = fit.recipe.sites, None
-    possible = is_binary(sites) and latent.supports(problem.bases)
+    possible = latent.supports(sites, problem.bases)
     if method == "latent" and not possible:
         raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
     if method == "latent" or (method == "auto" and possible and problem.count >= _LATENT_FROM):
