@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 from treenet.inputs import as_count, as_positive
@@ -57,3 +58,17 @@ class FitOptions:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+
+def as_options(options: dict[str, Any]) -> FitOptions:
+    """The options with these names, or an error that lists the names there are."""
+    known = [field.name for field in fields(FitOptions)]
+    for name in options:
+        if name not in known:
+            raise TypeError(f"there is no option {name!r}; the fit's options are {', '.join(known)}")
+    return FitOptions(**options)
+
+
+def pair_labels(variables: Sequence[Hashable]) -> list[Hashable]:
+    """The columns of a table of pairs: all starts, then all ends."""
+    return [(side, variable) for side in "xy" for variable in variables]
