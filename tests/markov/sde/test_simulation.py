@@ -16,6 +16,7 @@ from scipy import stats
 from treenet.errors import AccuracyWarning, SimulationError
 from treenet.markov import SDE, GinzburgLandau, Langevin, OrnsteinUhlenbeck, simulate
 from treenet.markov.sde import stepping
+from treenet.markov.sde.simulation import simulate_mirrored
 from treenet.runtime import thread_map
 
 MIXING = np.array([[1.0, 0.0, 0.5], [0.6, 0.8, 0.0], [0.0, -1.0, 2.0]])
@@ -191,6 +192,15 @@ def test_times_record_one_path(sde):
     assert np.array_equal(paths[0], x0)
     for recorded, t in zip(paths[1:], [0.01, 0.01, 0.03], strict=True):
         assert np.array_equal(recorded, simulate(sde, x0, t, seed=4))
+
+
+@both
+@pytest.mark.parametrize("sde", [LATTICE, LINEAR, SDE(lambda x, t: -x, lambda x, t: np.cos(x), 40)], ids=repr)
+def test_mirrored_paths_of_an_odd_equation_are_opposite(sde):
+    x0, times = np.zeros((70, 40)), [0.01, 0.02]
+    pairs = simulate_mirrored(sde, x0, times, dt=1e-3, seed=3)
+    assert np.array_equal(pairs[:, 0], simulate(sde, x0, times=times, seed=3))
+    assert np.array_equal(pairs[:, 1], -pairs[:, 0])
 
 
 def test_one_point_and_no_points():

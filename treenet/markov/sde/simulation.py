@@ -52,6 +52,7 @@ class Plan:
 
     sde: SDE
     stages: tuple[tuple[Run, ...], ...]
+    sign: int = 1
 
     @property
     def steps(self) -> int:
@@ -106,10 +107,26 @@ def simulate(
     SimulationError
         If a path stops being finite. The message names the path and the time.
     """
+    return _simulate(sde, x0, t, dt, seed, times, t0, executor, progress, 1)
+
+
+def simulate_mirrored(
+    sde: SDE, x0: Array, times: Any, *, t0: float = 0.0, dt: float, seed: Seed, scheme: Any = "euler"
+) -> Array:
+    """Two paths from each start, ``(times, 2, n, d)``: that of `simulate`, and one with its noise negated."""
+    if scheme != "euler":
+        raise ValueError(f"scheme must be 'euler', not {scheme!r}")
+    root = as_seed(seed)
+    return np.stack([_simulate(sde, x0, 1.0, dt, root, times, t0, None, False, sign) for sign in (1, -1)], axis=1)
+
+
+def _simulate(
+    sde: SDE, x0: Any, t: float, dt: float, seed: Seed, times: Any, t0: float, executor: Any, progress: Any, sign: int
+) -> Array:
     if not isinstance(sde, SDE):
         raise TypeError(f"sde must be an SDE, such as SDE(drift, diffusion, dim), not {sde!r}")
     ends = [_as_time(t, "t")] if times is None else _as_times(times)
-    plan = Plan(sde, _stages(_as_time(t0, "t0"), ends, as_positive(dt, "dt"), "t" if times is None else "times"))
+    plan = Plan(sde, _stages(_as_time(t0, "t0"), ends, as_positive(dt, "dt"), "t" if times is None else "times"), sign)
     rows, single = as_rows(x0, range(sde.dim), "x0")
     spans, root = _spans(len(rows), sde), as_seed(seed)
     for span in spans:
@@ -226,7 +243,7 @@ def _simulate_block(plan: Plan, block: Block, tick: Callable[[int], None] | None
     out = np.empty((len(plan.stages), *block.x.shape))
     # Overflow is reported once, as a SimulationError, and not by a warning from every operation in the drift.
     with single_threaded(), np.errstate(over="ignore", invalid="ignore"):
-        stepper = make_stepper(plan.sde, block.x, block.seed, plan.dt)
+        stepper = make_stepper(plan.sde, block.x, block.seed, plan.dt, plan.sign)
         for i, stage in enumerate(plan.stages):
             for run in stage:
                 _take_steps(stepper, run, block, tick)

@@ -36,20 +36,21 @@ class Stepper(Protocol):
         """
 
 
-def make_stepper(sde: SDE, x: Array, seed: np.random.SeedSequence, dt: float) -> Stepper:
-    """The fastest stepper for paths that start at ``x`` and take steps of about ``dt``."""
+def make_stepper(sde: SDE, x: Array, seed: np.random.SeedSequence, dt: float, sign: int = 1) -> Stepper:
+    """The fastest stepper for paths from ``x``, with steps of about ``dt`` and their noise multiplied by ``sign``."""
     kernels = load_kernels("treenet.markov.sde.kernels")
     if kernels is None:
-        return NumpyStepper(sde, x, seed)
+        return NumpyStepper(sde, x, seed, sign)
     if type(sde) is GinzburgLandau and isinstance(sde.drift, LatticeDrift):  # a subclass may have other coefficients
-        return LatticeStepper(sde.drift, math.sqrt(2 / sde.beta), x, seed, dt, kernels)
-    return CompiledStepper(sde, x, seed, kernels)
+        return LatticeStepper(sde.drift, sign * math.sqrt(2 / sde.beta), x, seed, dt, kernels)
+    return CompiledStepper(sde, x, seed, sign, kernels)
 
 
 class NumpyStepper:
     """Any SDE, in NumPy alone. ``x`` must not be square, unless it is 1 x 1: see `diffusion`."""
 
-    def __init__(self, sde: SDE, x: Array, seed: np.random.SeedSequence) -> None:
+    def __init__(self, sde: SDE, x: Array, seed: np.random.SeedSequence, sign: int) -> None:
+        self.sign = sign
         self.x = np.array(x, dtype=np.float64, order="C")
         self.argument = self.x.copy()  # the user's functions get a copy, so one that writes to it does no harm
         self.rng = np.random.Generator(np.random.SFC64(seed))
@@ -64,7 +65,7 @@ class NumpyStepper:
         for k in range(first, stop):
             t = start + k * dt
             sigma, mixes = self.diffusion(t)
-            if not self.step(self.drift(t), -dt if self.gradient else dt, sigma, mixes, math.sqrt(dt)):
+            if not self.step(self.drift(t), -dt if self.gradient else dt, sigma, mixes, self.sign * math.sqrt(dt)):
                 return k
         return None
 
@@ -120,8 +121,8 @@ class NumpyStepper:
 class CompiledStepper(NumpyStepper):
     """Any SDE, with the normal draws and the update compiled. The state is float64."""
 
-    def __init__(self, sde: SDE, x: Array, seed: np.random.SeedSequence, kernels: ModuleType) -> None:
-        super().__init__(sde, x, seed)
+    def __init__(self, sde: SDE, x: Array, seed: np.random.SeedSequence, sign: int, kernels: ModuleType) -> None:
+        super().__init__(sde, x, seed, sign)
         self.kernels, self.streams = kernels, kernels.new_streams(seed, 1)[0]
         self.parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in (self.force, self.sigma))
         self.force, self.sigma = kernels.without_gil(self.force), kernels.without_gil(self.sigma)
@@ -159,7 +160,7 @@ class LatticeStepper:
         self.drift, self.sigma, self.kernels = drift, sigma, kernels
         self.n, self.d = x.shape
         groups = -(-self.n // kernels.LANES)
-        dtype = np.float32 if sigma * math.sqrt(dt) >= FLOAT32_NOISE else np.float64
+        dtype = np.float32 if abs(sigma) * math.sqrt(dt) >= FLOAT32_NOISE else np.float64
         padded = np.zeros((groups * kernels.LANES, self.d + 1), dtype)
         padded[: self.n, : self.d] = x
         self.field = padded.reshape(groups, kernels.LANES, -1).transpose(0, 2, 1).copy()
@@ -188,3 +189,10 @@ def _as_returned(value: Any, name: str) -> Array:
     if value is None:
         raise TypeError(f"{name} returned None; it must return an array with one row for each path")
     return as_floats(value, f"the value of {name}")
+
+
+def diffusion_at(sde: SDE, x: Array, t: float = 0.0) -> Array:
+    """The diffusion at points ``(n, d)``, read-only: ``(n, d)`` if it is diagonal, and else ``(n, d, m)``."""
+    rows = np.vstack([x, x[:1]]) if len(x) == x.shape[1] else x
+    sigma, mixes = NumpyStepper(sde, rows, np.random.SeedSequence(0), 1).diffusion(t)
+    return np.broadcast_to(sigma, (*rows.shape, sigma.shape[-1]) if mixes else rows.shape)[: len(x)]
