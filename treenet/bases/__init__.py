@@ -1,9 +1,11 @@
 """Bases of one variable: their interface, families, measures, and the moments of one in another."""
 
-from treenet.bases.algebra import as_domains, bases_for, orthonormal
-from treenet.bases.basis import Basis, FullBasis
+from treenet.bases.algebra import orthonormal
+from treenet.bases.arguments import as_domains, bases_for, optional_bases
+from treenet.bases.basis import Basis, FullBasis, values_of
 from treenet.bases.derived import Mapped, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
+from treenet.bases.measures import Measure
 from treenet.bases.overlaps import Beyond, is_flat, moments_beyond, overlap, table, value_range
 
 __all__ = [
@@ -16,13 +18,16 @@ __all__ = [
     "Hermite",
     "Legendre",
     "Mapped",
+    "Measure",
     "as_basis",
     "as_domains",
     "bases_for",
     "is_flat",
     "moments_beyond",
+    "optional_bases",
     "orthonormal",
     "overlap",
     "table",
     "value_range",
+    "values_of",
 ]

@@ -1,41 +1,23 @@
-"""Bases for given variables, and bases that span what is asked of them: orthonormal ones, sums and products."""
+"""Bases that span what is asked of them: orthonormal ones, sums and products."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from treenet.bases.arguments import bases_for as bases_for
 from treenet.bases.basis import FullBasis
 from treenet.bases.derived import Joined, Mapped, Orthonormalised, Products, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
-from treenet.bases.measures import Counting, Gaussian, as_domain
-from treenet.inputs import Array, per_variable
+from treenet.bases.measures import Counting, Gaussian
+from treenet.inputs import Array
 from treenet.network import check_size, svd
 
 _DEPENDENT = 1e-9  # a function this close to the span of those before it adds only rounding error
 _PRODUCT_REMEDY = "interpolate the product in a smaller basis"
-
-
-def bases_for(basis: Any, variables: Sequence[Hashable]) -> tuple[FullBasis, ...]:
-    """One complete basis for each variable, from one basis for all, a sequence or a mapping."""
-    single = callable(basis) or not hasattr(basis, "__len__")
-    given = per_variable(basis, variables, "basis", single=single)
-    completed = {key: as_basis(entry) for key, entry in {id(entry): entry for entry in given}.items()}
-    return tuple(completed[id(entry)] for entry in given)
-
-
-def as_domains(domain: Any, variables: Sequence[Hashable]) -> Array:
-    """A ``(d, 2)`` array of intervals, from one ``(low, high)`` for all variables, a sequence or a mapping."""
-    if isinstance(domain, str) or not hasattr(domain, "__len__"):
-        raise TypeError(f"domain must be a pair (low, high), or one such pair for each variable, not {domain!r}")
-    if not isinstance(domain, Mapping) and all(np.ndim(end) == 0 for end in domain):
-        return np.tile(as_domain(domain), (len(variables), 1))
-    pairs = zip(variables, per_variable(domain, variables, "domain", single=False), strict=True)
-    return np.array([as_domain(pair, f"domain of variable {variable!r}") for variable, pair in pairs])
 
 
 def orthonormal(basis: Any) -> FullBasis:

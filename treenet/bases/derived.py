@@ -104,7 +104,7 @@ class Mapped(Parametric):
 
     @classmethod
     def from_samples(cls, basis: Any, values: Any, *, weights: Any = None, domain: Any = None) -> Mapped:
-        """``basis`` under the map that a column of data suggests. Without ``domain``, tails reach far past the data."""
+        """``basis`` under the map that a column of data suggests. At an open end, the tail reaches far past the data."""
         return cls(basis, *marginal_knots(values, weights, domain))
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.measures import as_domain
+from treenet.bases.measures import as_open_domain
 from treenet.inputs import Array, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
@@ -19,7 +19,7 @@ _TAIL_POWER = 4  # the survival function falls as this power past the data, whic
 def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
     """Points and levels of a smoothed empirical distribution function."""
     distinct, mass, repeats, count = _tally(values, weights)
-    low, high = (-np.inf, np.inf) if domain is None else as_domain(domain)
+    low, high = as_open_domain(domain)
     if distinct[0] < low or distinct[-1] > high:
         raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
     # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
@@ -38,11 +38,10 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
     chosen = np.union1d(_knots(levels, count), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks))))
     points, levels = distinct[chosen], levels[chosen]
-    if domain is None:
-        # The heavier the tails, the further the domain reaches.
-        spread = points[-1] - points[0]
-        reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2 + 400 / count, 1e6)
-        low, high = points[0] - reach, points[-1] + reach
+    # The heavier the tails, the further an open end reaches.
+    spread = points[-1] - points[0]
+    reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2 + 400 / count, 1e6)
+    low, high = np.where(np.isinf([low, high]), [points[0] - reach, points[-1] + reach], [low, high])
     left, left_mass = _tail(points[1] - points[0], levels[1] - levels[0], levels[0], points[0] - low)
     right, right_mass = _tail(points[-1] - points[-2], levels[-1] - levels[-2], 1 - levels[-1], high - points[-1])
     points = np.concatenate([points[0] - left[::-1], points, points[-1] + right])

@@ -23,6 +23,17 @@ def as_domain(domain: Any, name: str = "domain") -> Domain:
     return float(ends[0]), float(ends[1])
 
 
+def as_open_domain(domain: Any, name: str = "domain") -> Domain:
+    """An interval that may be a half-line or the whole line. None stands for an infinite end, or for both."""
+    given = (None, None) if domain is None else domain
+    if np.iterable(given) and len(given) == 2:
+        given = [side if end is None else end for end, side in zip(given, (-np.inf, np.inf), strict=True)]
+    ends = as_floats(given, name)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ValueError(f"{name} must be a pair (low, high) with low < high, or None for an open end, not {domain!r}")
+    return as_domain(ends, name) if np.isfinite(ends).all() else (float(ends[0]), float(ends[1]))
+
+
 @lru_cache(maxsize=256)
 def gauss(n: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on [0, 1]."""

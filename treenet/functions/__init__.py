@@ -1,13 +1,15 @@
 """Functions and densities on a tree: a tree tensor of coefficients, and a basis for each variable."""
 
-from treenet.bases.algebra import as_domains, bases_for, orthonormal
-from treenet.bases.basis import Basis
+from treenet.bases.algebra import orthonormal
+from treenet.bases.arguments import as_domains, bases_for
+from treenet.bases.basis import Basis, values_of
 from treenet.bases.derived import Mapped, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
+from treenet.functions.batches import block_length, over_points, values_at
 from treenet.functions.density import Density, sample_conditional
 from treenet.functions.function import TreeFunction
 from treenet.functions.mixtures import mixture
-from treenet.functions.structured import Additive, FunctionSum, Separable
+from treenet.functions.structured import Additive, FunctionSum, Separable, terms_of
 
 __all__ = [
     "Additive",
@@ -25,7 +27,12 @@ __all__ = [
     "as_basis",
     "as_domains",
     "bases_for",
+    "block_length",
     "mixture",
     "orthonormal",
+    "over_points",
     "sample_conditional",
+    "terms_of",
+    "values_at",
+    "values_of",
 ]

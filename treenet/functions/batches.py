@@ -56,6 +56,22 @@ def over_points(work: Callable[[Array], Array], x: Any, variables: Sequence[Hash
     return result[0] if single else result
 
 
+def values_at(f: Callable[[Array], Any], points: Array, name: str = "f", *, scalar: bool = True) -> Array:
+    """A user's ``f`` at ``points`` ``(n, d)``, checked to be real, finite and ``(n,)``, or else ``(n, ...)``."""
+    values = as_floats(f(points), f"the value of {name}")
+    if scalar and values.shape == points.shape == (len(points), 1):  # an element-wise function of one variable
+        values = values[:, 0]
+    if (values.shape if scalar else values.shape[:1]) != points.shape[:1]:
+        raise ValueError(
+            f"{name} returned shape {values.shape} for points of shape {points.shape}; give one value for each row, "
+            f"as shape {points.shape[:1]}, or wrap code for one point in tn.pointwise"
+        )
+    if not np.isfinite(values).all():
+        row = np.argwhere(~np.isfinite(values))[0, 0]
+        raise ValueError(f"{name} returned {values[row]} at {points[row]}; it must be finite at every point")
+    return values
+
+
 def require_inside(columns: Array, bases: Sequence[FullBasis], variables: Sequence[Hashable], name: str) -> None:
     """Refuse a point outside the domain, where an expansion means nothing."""
     low, high = columns.min(axis=1, initial=np.inf).tolist(), columns.max(axis=1, initial=-np.inf).tolist()

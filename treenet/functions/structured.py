@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.algebra import bases_for
+from treenet.bases.arguments import bases_for
 from treenet.bases.basis import FullBasis, Univariate, values_of
 from treenet.functions.batches import as_variables, block_length, over_points
 from treenet.functions.function import TreeFunction
