@@ -1,0 +1,210 @@
+"""A residual perceptron, which may be repeated over the sites of a lattice as a convolution, and its training."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from treenet.inputs import Array, as_count
+from treenet.registry import register
+from treenet.training.maps.stack import Pullback, Saved, require_rows
+
+_CACHE_ENTRIES = 2**15  # of a hidden layer, for the points that are evaluated together
+
+
+def stencil(shape: Sequence[int], periodic: bool, reach: int) -> Array:
+    """``(1 + 2 axes, sites)``: each site, and those ``reach`` steps before and after it along every axis.
+
+    Past the boundary stands a site of zeros, whose number is the count of sites.
+    """
+    sites = np.arange(math.prod(shape)).reshape(shape)
+    padded = np.pad(sites, reach, "wrap") if periodic else np.pad(sites, reach, constant_values=sites.size)
+    inside = (slice(reach, -reach),) * sites.ndim
+    moved = [np.roll(padded, shift, axis)[inside] for axis in range(sites.ndim) for shift in (reach, -reach)]
+    return np.reshape([sites, *moved], (-1, sites.size))
+
+
+def _gather(values: Array, table: Array) -> Array:
+    """From ``(channels, sites, n)``, every site's neighbours as ``(channels * neighbours, sites * n)``."""
+    if len(table) > 1:
+        values = values.take(table, axis=1, mode="clip")
+        values[:, table == table.shape[1]] = 0
+    return values.reshape(-1, table.shape[1] * values.shape[-1])
+
+
+def _transposed(matrix: Array, table: Array) -> Array:
+    """The matrix of the adjoint convolution, in which each neighbour stands for the opposite one."""
+    opposite = [0, *(1 + (np.arange(len(table) - 1) ^ 1))]
+    return (
+        matrix.reshape(len(matrix), -1, len(table))[:, :, opposite]
+        .transpose(1, 0, 2)
+        .reshape(-1, matrix.size // (matrix.shape[1] // len(table)))
+    )
+
+
+@register("maps.Perceptron")
+@dataclass(frozen=True, eq=False, repr=False)
+class Perceptron(Saved):
+    """From ``channels[0]`` numbers at each site to ``channels[2]``, through ``channels[1]`` hidden ones.
+
+    Inputs and outputs run through the sites for one channel after another. The first layer is linear, and each later
+    one adds ``a (1 + tanh a)`` of a linear function ``a`` of the neighbours in its stencil and of the average over
+    sites. All sites share their weights, and have their own offsets in the first and last layer. With one site this
+    is a dense perceptron. Inputs are held in ``box``, the range that was trained on.
+    """
+
+    channels: tuple[int, int, int]
+    stencils: tuple[Array, ...]
+    box: Array
+    parameters: Array
+
+    def __post_init__(self) -> None:
+        self._set(float, "box", "parameters")
+        for count in self.channels:
+            as_count(count, "channels")
+        for table in self.stencils:
+            require_rows(table, self.sites + 1, "stencils")
+            if table.shape[1:] != (self.sites,) or len(table) % 2 == 0:
+                raise ValueError(f"a stencil needs an odd number of rows of {self.sites} sites, not {table.shape}")
+        if self.box.shape != (self.n_inputs, 2) or self.parameters.shape != (sum(map(math.prod, self._shapes)),):
+            raise ValueError("box and parameters do not fit these channels and stencils")
+
+    @classmethod
+    def random(
+        cls, channels: tuple[int, int, int], stencils: Sequence[Array], box: Array, rng: np.random.Generator
+    ) -> Perceptron:
+        """A start for training, whose outputs are zero."""
+        shapes = _shapes(channels, stencils)
+        parts = [np.zeros(shape) for shape in shapes]
+        for layer in range(len(stencils)):
+            matrix = parts[3 * layer]
+            matrix += rng.standard_normal(matrix.shape) / math.sqrt(matrix.shape[1] * (1 + layer))
+        return cls(channels, tuple(stencils), box, np.concatenate([part.ravel() for part in parts]))
+
+    def with_offsets(self, offsets: Array) -> Perceptron:
+        """This perceptron with the last layer's offsets, ``(n_outputs,)``, replaced."""
+        return replace(self, parameters=np.concatenate([self.parameters[: -self.n_outputs], offsets]))
+
+    @property
+    def sites(self) -> int:
+        return self.stencils[0].shape[1]
+
+    @property
+    def n_inputs(self) -> int:
+        return self.channels[0] * self.sites
+
+    @property
+    def n_outputs(self) -> int:
+        return self.channels[2] * self.sites
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return _shapes(self.channels, self.stencils)
+
+    def _parts(self, flat: Array) -> list[Array]:
+        parts, start = [], 0
+        for shape in self._shapes:
+            parts.append(flat[start : (start := start + math.prod(shape))].reshape(shape))
+        return parts
+
+    def run(self, flat: Array, x: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+        """The values under the parameters ``flat``, and the pullback to those and to the first hidden layer."""
+        *parts, last, offsets = self._parts(flat)
+        shape, kept = (self.channels[1], self.sites, x.shape[1]), []
+        hidden = x.reshape(-1, *shape[1:])
+        for layer, table in enumerate(self.stencils):
+            matrix, pooling, offset = parts[3 * layer : 3 * layer + 3]
+            seen, average = _gather(hidden, table), hidden.mean(axis=1) if pooling.size else None
+            a = (matrix @ seen).reshape(shape)
+            a += offset if average is None else offset + (pooling @ average)[:, None]
+            gate = np.tanh(a) + 1 if layer else None
+            kept.append((seen, average, a, gate))
+            hidden = a if gate is None else hidden + a * gate
+        hidden = hidden.reshape(len(hidden), -1)
+        out = (last @ hidden).reshape(-1, *shape[1:]) + offsets
+
+        def pull_back(above: Array) -> tuple[Array, Array]:
+            gradient = np.empty_like(flat)
+            slopes, above = self._parts(gradient), above.reshape(len(last), -1)
+            slopes[-2][:], slopes[-1][..., 0] = above @ hidden.T, above.reshape(out.shape).sum(axis=2)
+            below = (last.T @ above if len(last) > 1 else last.T * above).reshape(shape)
+            for layer, (seen, average, a, gate) in reversed(list(enumerate(kept))):
+                in_a = below if gate is None else below * gate * (1 + a * (2 - gate))
+                summed = in_a.sum(axis=1)
+                slopes[3 * layer][:] = in_a.reshape(len(a), -1) @ seen.T
+                slopes[3 * layer + 2][..., 0] = summed.sum(axis=1)[:, None] if layer else in_a.sum(axis=2)
+                if average is not None:
+                    slopes[3 * layer + 1][:] = summed @ average.T
+                if layer:
+                    below += self._to_inputs(parts, layer, in_a)
+            return gradient, below
+
+        return out.reshape(self.n_outputs, -1), pull_back
+
+    def _to_inputs(self, parts: list[Array], layer: int, in_a: Array) -> Array:
+        (matrix, pooling), table = parts[3 * layer : 3 * layer + 2], self.stencils[layer]
+        below = (_transposed(matrix, table) @ _gather(in_a, table)).reshape(-1, *in_a.shape[1:])
+        if pooling.size:
+            below += (pooling.T @ in_a.mean(axis=1))[:, None]
+        return below
+
+    def held(self, x: Array) -> Array:
+        return np.clip(x, self.box[:, :1], self.box[:, 1:])
+
+    def values(self, flat: Array, x: Array) -> Array:
+        """The values under the parameters ``flat``, in their precision."""
+        step, x = max(_CACHE_ENTRIES // (self.channels[1] * self.sites), 8), self.held(x).astype(flat.dtype)
+        return np.hstack([self.run(flat, x[:, i : i + step])[0] for i in range(0, x.shape[1], step)])
+
+    def __call__(self, x: Array) -> Array:
+        return self.values(self.parameters, x)
+
+    def linearise(self, x: Array) -> tuple[Array, Pullback]:
+        held = self.held(x)
+        out, pullback = self.run(self.parameters, held)
+        parts = self._parts(self.parameters)
+        return out, lambda above: self._to_inputs(parts, 0, pullback(above)[1]).reshape(x.shape) * (held == x)
+
+
+def _shapes(channels: tuple[int, int, int], stencils: Sequence[Array]) -> list[tuple[int, ...]]:
+    """For each layer its matrix, that of the average and its offsets; then the last matrix and offsets."""
+    (inputs, width, outputs), sites = channels, stencils[0].shape[1]
+    shapes: list[tuple[int, ...]] = []
+    for layer, table in enumerate(stencils):
+        below = width if layer else inputs
+        shapes += [(width, below * len(table)), (width, below * (len(table) > 1)), (width, 1 if layer else sites, 1)]
+    return [*shapes, (outputs, width), (outputs, sites, 1)]
+
+
+@dataclass(frozen=True)
+class PerceptronObjective:
+    """The `Objective` of a perceptron on rows of its inputs and then its targets.
+
+    ``head(outputs, targets)`` gives each row's loss and its derivatives in the outputs. Each of ``images`` is a
+    permutation and signs under which the rows keep their law; every batch goes through one of them.
+    """
+
+    perceptron: Perceptron
+    head: Callable[[Array, Array], tuple[Array, Array]]
+    images: Sequence[tuple[Array, Array]] = ()
+
+    def prepare(self, rows: Array) -> Any:
+        return rows.astype(np.float32)
+
+    def gradient(self, parameters: list[Array], prepared: Any, rows: Array, rng: np.random.Generator) -> list[Array]:
+        batch, split = prepared[rows].T, self.perceptron.n_inputs
+        if self.images:
+            order, signs = self.images[rng.integers(len(self.images))]
+            batch = batch[order] * signs[:, None].astype(np.float32)
+        out, pullback = self.perceptron.run(parameters[0], np.ascontiguousarray(batch[:split]))
+        return [pullback(self.head(out, batch[split:])[1] / len(rows))[0]]
+
+    def losses(self, parameters: list[Array], rows: Array) -> Array:
+        """The loss on each of ``rows``."""
+        split = self.perceptron.n_inputs
+        return self.head(self.perceptron.values(parameters[0], rows.T[:split]), rows.T[split:])[0]

@@ -1,0 +1,169 @@
+"""Maps between points, which can be differentiated and saved, and the way to put them together.
+
+Points are columns here: an array has the shape ``(features, n)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from treenet.inputs import Array, frozen
+from treenet.registry import register
+
+Pullback = Callable[[Array], Array]
+
+
+@runtime_checkable
+class Map(Protocol):
+    """A smooth function from ``(n_inputs, n)`` to ``(n_outputs, n)``."""
+
+    @property
+    def n_inputs(self) -> int: ...
+
+    @property
+    def n_outputs(self) -> int: ...
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def linearise(self, x: Array) -> tuple[Array, Pullback]:
+        """The values, and the function that takes derivatives in them to derivatives in ``x``."""
+
+
+class Saved:
+    """A frozen dataclass whose fields are its saved state."""
+
+    def _set(self, dtype: Any, *names: str) -> None:
+        vars(self).update({name: frozen(getattr(self, name), dtype) for name in names})
+
+    def to_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Any:
+        return cls(**state)
+
+
+def require_rows(rows: Array, count: int, name: str) -> None:
+    """Refuse row numbers that point outside an array of ``count`` rows."""
+    if rows.size and not 0 <= rows.min() <= rows.max() < count:
+        raise ValueError(f"{name} must lie between 0 and {count - 1}")
+
+
+@register("maps.Affine")
+@dataclass(frozen=True, eq=False, repr=False)
+class Affine(Saved):
+    """``matrix @ x + offset``."""
+
+    matrix: Array
+    offset: Array
+
+    def __post_init__(self) -> None:
+        self._set(float, "matrix", "offset")
+        if self.matrix.ndim != 2 or self.offset.shape != self.matrix.shape[:1]:
+            raise ValueError(f"a matrix of shape {self.matrix.shape} cannot have an offset of {self.offset.shape}")
+
+    @property
+    def n_inputs(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.matrix)
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ x + self.offset[:, None]
+
+    def linearise(self, x: Array) -> tuple[Array, Pullback]:
+        return self(x), self.matrix.T.__matmul__
+
+
+@register("maps.Stack")
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack(Saved):
+    """Maps in a row. Each reads its ``sources`` from a table that starts as the input, and appends its values to it.
+
+    ``outputs`` are the rows of the table that are returned.
+    """
+
+    n_inputs: int
+    maps: tuple[Map, ...]
+    sources: tuple[Array, ...]
+    outputs: Array
+
+    def __post_init__(self) -> None:
+        self._set(np.int64, "outputs")
+        vars(self).update(sources=tuple(frozen(rows, np.int64) for rows in self.sources))
+        height = self.n_inputs
+        for step, rows in zip(self.maps, self.sources, strict=True):
+            if not isinstance(step, Map) or isinstance(step, Stack) or rows.shape != (step.n_inputs,):
+                raise ValueError("each of maps must be a plain map, with one source for each of its inputs")
+            require_rows(rows, height, "sources")
+            height += step.n_outputs
+        require_rows(self.outputs, height, "outputs")
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def _starts(self) -> list[int]:
+        return np.cumsum([self.n_inputs, *(step.n_outputs for step in self.maps)]).tolist()
+
+    @property
+    def height(self) -> int:
+        """The number of rows in the table."""
+        return self._starts[-1]
+
+    def then(self, step: Map, sources: Sequence[int] | Array) -> Stack:
+        """This stack with one more map, whose values are then the outputs."""
+        outputs = self.height + np.arange(step.n_outputs)
+        return Stack(self.n_inputs, (*self.maps, step), (*self.sources, np.asarray(sources)), outputs)
+
+    def giving(self, outputs: Array) -> Stack:
+        """The stack that returns these rows, less the maps that they do not need."""
+        starts, needed, kept = self._starts, np.zeros(self.height, bool), []
+        needed[: self.n_inputs] = needed[outputs] = True
+        for k in reversed(range(len(self.maps))):
+            if needed[starts[k] : starts[k + 1]].any():
+                needed[starts[k] : starts[k + 1]] = needed[self.sources[k]] = True
+                kept.insert(0, k)
+        place = np.cumsum(needed) - 1
+        sources = tuple(place[self.sources[k]] for k in kept)
+        return Stack(self.n_inputs, tuple(self.maps[k] for k in kept), sources, place[outputs])
+
+    def _table(self, x: Array) -> Array:
+        table = np.empty((self.height, x.shape[1]))
+        table[: self.n_inputs] = x
+        return table
+
+    def __call__(self, x: Array) -> Array:
+        table = self._table(x)
+        for step, rows, start in zip(self.maps, self.sources, self._starts, strict=False):
+            table[start : start + step.n_outputs] = step(table[rows])
+        return table[self.outputs]
+
+    def linearise(self, x: Array) -> tuple[Array, Pullback]:
+        table, pullbacks = self._table(x), []
+        for step, rows, start in zip(self.maps, self.sources, self._starts, strict=False):
+            own = slice(start, start + step.n_outputs)
+            table[own], pullback = step.linearise(table[rows])
+            pullbacks.append((pullback, rows, own))
+
+        def pull_back(above: Array) -> Array:
+            slopes = scatter(self.outputs, len(table)) @ above
+            for pullback, rows, own in reversed(pullbacks):
+                slopes += scatter(rows, len(table)) @ pullback(slopes[own])
+            return slopes[: self.n_inputs]
+
+        return table[self.outputs], pull_back
+
+
+def scatter(rows: Array, height: int) -> Any:
+    """The sparse matrix that adds each row of an array to row ``rows[i]`` of one with ``height`` rows."""
+    from scipy.sparse import csc_array
+
+    return csc_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), shape=(height, len(rows)))
