@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import importlib
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 __all__ = ["AccuracyWarning", "DomainError", "FormatError", "SimulationError", "SizeError", "require", "warn"]
@@ -30,12 +33,32 @@ class AccuracyWarning(UserWarning):
     """A result was returned, but there is a stated reason not to trust it."""
 
 
-def warn(message: str) -> None:
-    """Give an `AccuracyWarning` at the first caller outside this package."""
+class _Collector(threading.local):
+    """Inside ``with collecting() as given``, this thread's calls of `warn` are put in ``given`` and not shown."""
+
+    given: dict[tuple[str, type[Warning]], None] | None = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[dict[tuple[str, type[Warning]], None]]:
+        outer, self.given = self.given, {}
+        try:
+            yield self.given
+        finally:
+            self.given = outer
+
+
+collecting = _Collector()
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Give a warning at the first caller outside this package."""
+    if collecting.given is not None:
+        collecting.given[message, category] = None
+        return
     level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("treenet."):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("treenet.", "contextlib")):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,20 +1,22 @@
-"""Progress bars, the local thread pool, and optional compiled kernels."""
+"""The local thread pool, optional compiled kernels, and progress bars."""
 
 from __future__ import annotations
 
 import importlib
 import os
-import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from treenet.progress import progress_bar, stages
+from treenet.relay import Noted, Relay, noting
 
 __all__ = [
     "kernel_decorator",
@@ -22,6 +24,7 @@ __all__ = [
     "progress_bar",
     "raise_if_cancelled",
     "single_threaded",
+    "stages",
     "thread_count",
     "thread_map",
 ]
@@ -32,15 +35,6 @@ _R = TypeVar("_R")
 _local = threading.local()
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
-
-
-def progress_bar(total: int | None, description: str, progress: bool | None, unit: str = "it") -> Any:
-    """A tqdm bar. With ``progress=None`` it shows on a terminal or in a notebook, once work has taken a second."""
-    from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    return tqdm(total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress else 1, leave=False)
 
 
 @cache
@@ -59,11 +53,24 @@ def kernel_decorator(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def compiled(function: Callable[..., Any]) -> Any:
         try:
-            return jit(cache=True)(function)
-        except RuntimeError:  # there is no writable directory for the cache
+            kernel = jit(cache=True)(function)
+        except (RuntimeError, OSError):  # there is no writable directory for the cache
             return jit()(function)
+        store = getattr(kernel, "_cache", None)
+        for name in ("load_overload", "save_overload"):
+            if hasattr(store, name):
+                setattr(store, name, partial(_if_possible, getattr(store, name)))
+        return kernel
 
     return compiled
+
+
+def _if_possible(use_cache: Callable[..., Any], *arguments: Any) -> Any:
+    """A cache that is full, gone or damaged counts as empty."""
+    try:
+        return use_cache(*arguments)
+    except Exception:
+        return None
 
 
 def thread_count() -> int:
@@ -79,26 +86,54 @@ def thread_count() -> int:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _blas(per_thread: bool) -> ThreadpoolController:
+    """The BLAS libraries whose limit may be each thread's own, or the others, whose limit is the process's."""
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
 
-    return ThreadpoolController()
+    libraries = ThreadpoolController().select(user_api="blas")
+    paths = [
+        info["filepath"]
+        for info in libraries.info()
+        if per_thread == (info["internal_api"] == "mkl" or info.get("threading_layer") == "openmp")
+    ]
+    return libraries.select(filepath=paths)
+
+
+def _set_limits(limits: Iterable[tuple[Any, int]]) -> list[tuple[Any, int]]:
+    """Set these libraries' numbers of threads, and return the former numbers of those that changed."""
+    changed = []
+    for library, count in limits:
+        if (former := library.get_num_threads()) not in (count, None):
+            changed.append((library, former))
+            library.set_num_threads(count)
+    if changed:
+        # threadpoolctl 3.8 ignores all other threads until the one that set a limit has left a block like this.
+        with _blas(False).select(filepath=[]).limit():
+            pass
+    return changed
+
+
+def _limit_to_one(per_thread: bool) -> list[tuple[Any, int]]:
+    return _set_limits((library, 1) for library in _blas(per_thread).lib_controllers)
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Run as one worker among many: BLAS gets one thread, and `thread_map` starts none."""
-    was_single, _local.single = getattr(_local, "single", False), True
-    with _blas_lock:  # the BLAS limit is per process, so the first thread in sets it and the last one out lifts it
-        _blas_limits.append(_blas_limits[0] if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
+    if getattr(_local, "single", False):
+        yield
+        return
+    with _blas_lock:  # the first thread in sets the process's limit, and the last one out lifts it
+        own = _limit_to_one(per_thread=True)
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _limit_to_one(per_thread=False))
     try:
+        _local.single = True
         yield
     finally:
-        _local.single = was_single
+        _local.single = False
         with _blas_lock:
-            limit = _blas_limits.pop()
-            if not _blas_limits:
-                limit.restore_original_limits()
+            shared = _blas_limits.pop()
+            _set_limits(own if _blas_limits else own + shared)
 
 
 def raise_if_cancelled() -> None:
@@ -109,8 +144,16 @@ def raise_if_cancelled() -> None:
 
 
 def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
-    """``map`` on all cores, in order. Few items are in flight, so memory is bounded and Ctrl-C acts promptly."""
-    threads, items = thread_count(), iter(items)
+    """``map`` on all cores, in order. Few items are in flight, so memory is bounded and Ctrl-C acts promptly.
+
+    Warnings from `treenet.errors.warn` are given in the caller's thread, and not again for every item.
+    """
+    with closing(_on_threads(noting(work), iter(items))) as results:
+        yield from map(Relay(), results)
+
+
+def _on_threads(work: Callable[[_T], Noted], items: Iterator[_T]) -> Generator[Noted, None, None]:
+    threads = thread_count()
     first = list(islice(items, 2))
     if threads == 1 or len(first) < 2:
         yield from map(work, chain(first, items))
@@ -118,13 +161,13 @@ def thread_map(work: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
 
     stop = threading.Event()
 
-    def run(item: _T) -> _R:
+    def run(item: _T) -> Noted:
         _local.stop = stop
         with single_threaded():
             return work(item)
 
     pool = ThreadPoolExecutor(threads)
-    pending: deque[Future[_R]] = deque()
+    pending: deque[Future[Noted]] = deque()
     try:
         for item in chain(first, items):
             pending.append(pool.submit(run, item))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import treenet as tn
-from treenet.data import samples as samples_module
+from treenet.data import keeping
 from treenet.sketching import Samples, sketch_density
 
 ROWS = np.tanh(np.random.default_rng(0).normal(size=(40_000, 3)).cumsum(axis=1))
@@ -77,7 +77,7 @@ def test_a_subsample_spans_sorted_data():
 
 @pytest.mark.parametrize("kept_bytes", [0, 2**30])
 def test_generated_rows_are_made_once_and_leave_no_files(kept_bytes, monkeypatch, tmp_path):
-    monkeypatch.setattr(samples_module, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(keeping, "_KEPT_BYTES", kept_bytes)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     calls = []
 
@@ -87,6 +87,6 @@ def test_generated_rows_are_made_once_and_leave_no_files(kept_bytes, monkeypatch
 
     with Samples.generated(make, len(ROWS), range(3)) as samples:
         np.testing.assert_array_equal(fitted(samples), fitted(ROWS))
-        assert len(list(tmp_path.rglob("*.npz"))) == (0 if kept_bytes else 3)
+        assert len(list(tmp_path.rglob("*.rows"))) == (0 if kept_bytes else 3)
     assert sorted(calls) == [0, 16384, 32768]
     assert not list(tmp_path.iterdir())

@@ -2,39 +2,28 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import contextmanager
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from treenet.data import workers
-from treenet.data.shards import Block, Kept, Reader, Shard, Spilled, as_table, is_dask, shard_rows, table_shards
+from treenet.data.dask_arrays import DaskRows
+from treenet.data.keeping import kept_shards
+from treenet.data.shards import Block, HoldOut, Reader, Shard, as_table, joined, labels_of, shard_rows, table_shards
+from treenet.data.survey import Survey, survey_of, thinned_by_weight
 from treenet.inputs import Array, as_floats, frozen
+from treenet.network.builders import column_order
+from treenet.relay import Relay
 from treenet.runtime import progress_bar
 
 _R = TypeVar("_R")
 Step = Callable[[Block], Block]
-
-_KEPT_BYTES = 300 * 2**20  # generated samples past this size go to temporary files
-
-
-@dataclass(frozen=True)
-class Summary:
-    """The number of rows, and each column's least and greatest value."""
-
-    count: int
-    low: Array
-    high: Array
-
-    def __add__(self, other: Summary) -> Summary:
-        return Summary(self.count + other.count, np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
 class Samples:
@@ -57,14 +46,16 @@ class Samples:
         for name, source in sources.items():
             tables.append(as_table(source, variables, name))
             variables = tables[0].variables
-        if executor is None and any(is_dask(table.data) for table in tables):
-            executor = workers.default_client()
+        lazy = [table.data for table in tables if isinstance(table.data, DaskRows)]
+        if executor is None and lazy:
+            executor = lazy[0].holder or workers.default_client()
         lengths = [table.data.shape[0] for table in tables if hasattr(table.data, "shape")]
         if len(set(lengths)) > 1:
             raise ValueError(f"{' and '.join(sources)} must have the same number of rows, not {lengths}")
         labels = [v if len(tables) == 1 else (table.name, v) for table in tables for v in table.variables]
         count = -(-lengths[0] // shard_rows(len(labels))) if len(lengths) == len(tables) else None
         self._start(partial(table_shards, tables, _as_weights(weights)), count, labels, executor)
+        self._in_caller = len(lazy) < len(tables) or not workers.is_client(executor)
 
     def _start(
         self, shards: Callable[[], Iterator[Shard]], count: int | None, variables: Sequence[Hashable], executor: Any
@@ -73,7 +64,9 @@ class Samples:
         self.variables: tuple[Hashable, ...] = tuple(variables)
         self._shards, self._count, self._executor = shards, count, executor
         self._steps: tuple[Step, ...] = ()
-        self._summary: Summary | None = None
+        self._in_caller = False  # whether the rows start here, so that each pass sends them to the workers
+        self._surveys: dict[bytes | None, Survey] = {}
+        self._relay = Relay()
 
     @classmethod
     def side_by_side(
@@ -107,47 +100,39 @@ class Samples:
         shards = [Shard(Reader(labels, None, start), (recipe,)) for start, recipe in zip(starts, recipes, strict=True)]
         samples = cls.__new__(cls)
         samples._start(partial(iter, shards), len(shards), variables, executor)
-        with samples._kept(8 * count * len(variables)) as kept:
+        with samples.stored(count) as kept:
             yield kept
 
     @contextmanager
-    def _kept(self, size: int) -> Iterator[Samples]:
-        """These samples, of about ``size`` bytes, with each block made once and then kept."""
-        executor, make = self._executor, partial(_after, self._steps, _itself)
-        with ExitStack() as stack:
-            pieces: list[Any]
-            if workers.is_client(executor):
-                pieces = workers.submit_each(make, list(self._shards()), executor)
-                stack.callback(executor.cancel, pieces)
-            elif executor is None and size <= _KEPT_BYTES:
-                pieces = [Kept(partial(_made, make, shard)) for shard in self._shards()]
-            else:
-                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treenet-", ignore_cleanup_errors=True))
-                recipes = (partial(_made, make, shard) for shard in self._shards())
-                pieces = [Spilled(recipe, Path(folder, f"{i}.npz")) for i, recipe in enumerate(recipes)]
-            yield self._of([Shard(_kept_block, (piece,)) for piece in pieces], ())
-
-    def stored(self, count: int) -> AbstractContextManager[Samples]:
+    def stored(self, count: int) -> Iterator[Samples]:
         """These samples, about ``count`` rows, with the steps of `map` run once and kept as `generated` keeps rows."""
-        return self._kept(8 * count * len(self.variables))
-
-    def _of(self, shards: Sequence[Shard], steps: tuple[Step, ...]) -> Samples:
-        samples = type(self).__new__(type(self))
-        samples._start(partial(iter, shards), len(shards), self.variables, self._executor)
-        samples._steps = steps
-        return samples
+        make, size = partial(_after, self._steps, _itself), 8 * count * len(self.variables)
+        kept = copy(self)
+        with kept_shards(self._shards, make, size, self._executor, self._in_caller) as shards:
+            kept._shards, kept._steps = shards, ()
+            yield kept
 
     @property
     def shard_count(self) -> int:
-        """The number of shards. A stream is read once to count them."""
+        """The number of shards. A stream that has not been read yet is read once to count them."""
         self._count = self._count or sum(1 for _ in self._shards())
         return self._count
 
     def rounds(self, width: int) -> Iterator[Samples]:
         """These samples in parts of ``width`` shards, for work that must see its own results as it goes."""
-        shards = self._shards()
-        while part := list(islice(shards, width)):
-            yield self._of(part, self._steps)
+        shards = self._read()
+        while some := list(islice(shards, width)):
+            part = copy(self)
+            part._shards, part._count, part._surveys = partial(iter, some), len(some), {}
+            yield part
+
+    def _read(self) -> Iterator[Shard]:
+        """The shards of one pass, which also counts them."""
+        count = 0
+        for shard in workers.ready(self._shards(), self._executor):
+            count += 1
+            yield shard
+        self._count = count
 
     def __repr__(self) -> str:
         return f"Samples({len(self.variables)} variables, {self._count or 'streamed'} shards)"
@@ -155,28 +140,58 @@ class Samples:
     def map(self, step: Step, variables: Sequence[Hashable] | None = None) -> Samples:
         """These samples with ``step`` applied to every block as it is read."""
         mapped = copy(self)
-        mapped._steps, mapped._summary = (*self._steps, step), None
+        mapped._steps, mapped._surveys = (*self._steps, step), {}
         mapped.variables = self.variables if variables is None else tuple(variables)
         return mapped
 
     def total(self, work: Callable[[Block], _R], label: str = "reading", progress: bool | None = None) -> _R:
         """One pass: the sum of ``work(block)`` over all shards, in any order. Only these sums leave the workers."""
         with progress_bar(self._count, label, progress, "shard") as bar:
-            return workers.total(partial(_after, self._steps, work), self._shards(), self._executor, bar)
+            noted = workers.total(partial(_after, self._steps, work), self._read(), self._executor, bar)
+        return self._relay(noted)
 
-    def summary(self, label: str = "reading", progress: bool | None = None) -> Summary:
-        """The count and the column ranges, from one pass that also checks every value."""
-        if self._summary is None:
-            self._summary = self.total(_summarise, label, progress)
-        return self._summary
+    def survey(self, box: Array | None = None, label: str = "reading", progress: bool | None = None) -> Survey:
+        """What one pass, which also checks every value, finds of the rows of positive weight in the ``(d, 2)`` box.
+
+        It is remembered, so asking again is free.
+        """
+        key = None if box is None else box.tobytes()
+        if key not in self._surveys:
+            self._surveys[key] = self.total(partial(survey_of, box), label, progress)
+        return self._surveys[key]
+
+    def _any_survey(self, progress: bool | None) -> Survey:
+        return next(iter(self._surveys.values()), None) or self.survey(progress=progress)
+
+    def summary(self, label: str = "reading", progress: bool | None = None) -> Survey:
+        """`survey` without a box, whose ``count`` includes rows of weight zero."""
+        survey = self.survey(None, label, progress)
+        return replace(survey, count=survey.rows)
+
+    def fingerprint(self, progress: bool | None = None) -> str:
+        """A checksum of the values and weights alone, as context for `as_seed`. It is free after any `survey`."""
+        return f"{self._any_survey(progress).checksum:x}"
+
+    def subsample(self, count: int, seed: np.random.SeedSequence, box: Array | None = None) -> Block:
+        """About ``count`` rows at most, in their order, from all the rows of positive weight in ``box``.
+
+        Each is kept with a chance in proportion to its weight, and reweighted so that sums stay unbiased. If there
+        are no more than ``count``, all are kept. This takes a pass, and the rows come to the caller.
+        """
+        survey = self.survey(box, progress=False)
+        rate = np.inf if survey.count <= count else count / survey.weight
+        return self._gathered(partial(thinned_by_weight, box, rate, seed))
+
+    def _gathered(self, pick: Step) -> Block:
+        return joined(self.total(partial(_listed, pick), progress=False))
 
     def inspect(self, work: Callable[[Block], _R], count: int) -> _R:
         """``work`` on at most ``count`` rows at once, drawn evenly from shards that span the sample."""
         wanted = max(-(-count // shard_rows(len(self.variables))) + 1, 8)
         shards = self.shard_count
         chosen = set(np.linspace(0, shards - 1, min(wanted, shards)).round().astype(int).tolist())
-        picked = [shard for i, shard in enumerate(islice(self._shards(), shards)) if i in chosen]
-        return workers.together(partial(_thinned, self._steps, work, count), picked, self._executor)
+        picked = (shard for i, shard in enumerate(islice(self._shards(), shards)) if i in chosen)
+        return self._relay(workers.together(partial(_thinned, self._steps, work, count), picked, self._executor))
 
     def head(self, count: int) -> Block:
         """A subsample of at most ``count`` rows, with their weights, in the caller's memory."""
@@ -188,9 +203,26 @@ class Samples:
         They are evenly spaced runs of ``run`` rows. For a time series, ``gap`` rows at each end of a run go to
         neither part.
         """
-        period = max(-(-self.summary().count // count), 2) * run
-        held = self.total(partial(_held_out, period, run, gap), progress=False)
-        return self.map(partial(_not_held_out, period, run)), _join(sorted(held, key=lambda block: block.start))
+        rule = HoldOut.of(count, self._any_survey(None).rows, run, gap)
+        return self.map(rule.rest), self._gathered(rule.held)
+
+
+def as_samples(
+    source: Any, variables: Sequence[Hashable] | None = None, *, weights: Any = None, executor: Any = None
+) -> Samples:
+    """``source`` as `Samples` for a fit: with these columns, or else in a tree's order, where integers are sorted."""
+    if isinstance(source, Samples):
+        if weights is not None or executor is not None:
+            raise ValueError("a Samples carries its own weights and executor; pass them when you build it")
+        if variables is not None and source.variables != tuple(variables):
+            raise ValueError(f"the samples' variables {source.variables[:8]} are not the tree's {variables[:8]}")
+        return source
+    return Samples(source, variables or variables_of(source, "samples"), weights=weights, executor=executor)
+
+
+def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
+    """The labels of the columns of any source of `Samples`, in a tree's order."""
+    return column_order(labels_of(source, name))
 
 
 def _as_weights(weights: Any) -> Array | None:
@@ -217,22 +249,8 @@ def _after(steps: Sequence[Step], work: Callable[[Block], _R], block: Block) -> 
     return work(block)
 
 
-def _made(make: Step, shard: Shard) -> Block:
-    return make(shard.read(*shard.pieces))
-
-
-def _kept_block(piece: Any) -> Block:
-    return piece() if callable(piece) else piece
-
-
-def _summarise(block: Block) -> Summary:
-    rows = block.rows
-    return Summary(len(rows), rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf))
-
-
-def _join(blocks: Sequence[Block]) -> Block:
-    weights = [block.weights for block in blocks if block.weights is not None]
-    return Block(np.concatenate([block.rows for block in blocks]), np.concatenate(weights) if weights else None, 0)
+def _listed(pick: Step, block: Block) -> list[Block]:
+    return [pick(block)]
 
 
 def _thinned(steps: Sequence[Step], work: Callable[[Block], _R], count: int, blocks: Iterator[Block]) -> _R:
@@ -241,19 +259,6 @@ def _thinned(steps: Sequence[Step], work: Callable[[Block], _R], count: int, blo
     if share < 1:  # at random, since a stride could fall in step with the data
         rng = np.random.default_rng(0)
         kept = [b.where(np.sort(rng.permutation(len(b.rows))[: int(share * len(b.rows))])) for b in kept]
-    whole = _join(kept)
+    whole = joined(kept)
     del kept
     return work(whole)
-
-
-def _phase(period: int, run: int, block: Block) -> Array:
-    return (block.start + np.arange(len(block.rows)) - (period - run) // 2) % period
-
-
-def _held_out(period: int, run: int, gap: int, block: Block) -> list[Block]:
-    phase = _phase(period, run, block)
-    return [block.where((phase >= gap) & (phase < run - gap))]
-
-
-def _not_held_out(period: int, run: int, block: Block) -> Block:
-    return block.where(_phase(period, run, block) >= run)

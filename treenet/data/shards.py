@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet.data.dask_arrays import DaskRows, is_dask
 from treenet.inputs import Array, as_floats, as_rows, require_finite
 
 
@@ -26,10 +23,57 @@ class Block(NamedTuple):
         """Some of the rows."""
         return Block(self.rows[keep], None if self.weights is None else self.weights[keep], self.start)
 
+    @property
+    def row_weights(self) -> Array:
+        """The weights, which are ones if none were given."""
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
+
+    def usable(self, box: Array | None = None) -> Block:
+        """The rows of positive weight that lie in ``box``, a ``(d, 2)`` array."""
+        keep = self.row_weights > 0
+        if box is not None:
+            keep &= ((self.rows >= box[:, 0]) & (self.rows <= box[:, 1])).all(axis=1)
+        return self if keep.all() else self.where(keep)
+
+    def split(self, count: int, *, run: int = 1, gap: int = 0) -> tuple[Block, Block]:
+        """`Samples.split`, for rows that are in memory."""
+        rule, whole = HoldOut.of(count, len(self.rows), run, gap), self._replace(start=0)
+        return rule.rest(whole), rule.held(whole)
+
+
+def joined(blocks: Iterable[Block]) -> Block:
+    """The blocks as one, in the order of their rows."""
+    blocks = sorted(blocks, key=lambda block: block.start)
+    weights = [block.weights for block in blocks if block.weights is not None]
+    return Block(np.concatenate([block.rows for block in blocks]), np.concatenate(weights) if weights else None, 0)
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    """One run of ``run`` rows in every ``period`` is held out, less ``gap`` rows at each end, which are dropped."""
+
+    period: int
+    run: int
+    gap: int
+
+    @classmethod
+    def of(cls, count: int, total: int, run: int, gap: int) -> HoldOut:
+        return cls(max(-(-total // count), 2) * run, run, gap)
+
+    def _phase(self, block: Block) -> Array:
+        return (block.start + np.arange(len(block.rows)) - (self.period - self.run) // 2) % self.period
+
+    def held(self, block: Block) -> Block:
+        phase = self._phase(block)
+        return block.where((phase >= self.gap) & (phase < self.run - self.gap))
+
+    def rest(self, block: Block) -> Block:
+        return block.where(self._phase(block) >= self.run)
+
 
 @dataclass(frozen=True)
 class Table:
-    """Columns that came as one argument: an array, a Dask array, or a re-iterable of arrays."""
+    """Columns that came as one argument: an array, `DaskRows`, or a re-iterable of arrays."""
 
     name: str
     variables: tuple[Hashable, ...]
@@ -38,7 +82,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Shard:
-    """``read(*pieces)`` gives the block. A piece is an array, or stands for one (a Dask future, a recipe)."""
+    """``read(*pieces)`` gives the block. A piece is an array, or stands for one (a `Cut`, a future, a recipe)."""
 
     read: Callable[..., Block]
     pieces: tuple[Any, ...]
@@ -60,13 +104,7 @@ class Reader:
 
 
 def _resolve(piece: Any) -> Any:
-    if is_dask(piece):
-        return piece.compute(scheduler="synchronous")
     return piece() if callable(piece) else piece
-
-
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
 
 
 def shard_rows(columns: int) -> int:
@@ -76,25 +114,28 @@ def shard_rows(columns: int) -> int:
 
 def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Table:
     """Classify a source without reading it. Unnamed columns are numbered."""
+    if not (hasattr(source, "shape") or _is_chunked(source)):
+        source = as_floats(source, name)
+    own = labels_of(source, name)
+    labels = own if variables is None else tuple(variables)
+    if is_dask(source):
+        return Table(name, labels, DaskRows.of(source, labels, name))
+    return Table(name, labels, source if _is_chunked(source) else as_rows(source, labels, name)[0])
+
+
+def labels_of(source: Any, name: str) -> tuple[Hashable, ...]:
+    """The labels of a source's columns, in its own order."""
     if isinstance(source, Iterator):
         raise TypeError(f"{name} is read several times, so it cannot be an iterator; pass a function that returns one")
-    if _is_chunked(source):
-        first = next(_chunks(source), None)
-        if first is None:
-            raise ValueError(f"{name} has no rows")
-        return Table(name, _variables_of(first, variables, name), source)
-    if not hasattr(source, "shape"):
-        source = as_floats(source, name)
-    labels = _variables_of(source, variables, name)
-    if not is_dask(source):
-        return Table(name, labels, as_rows(source, labels, name)[0])
-    if hasattr(source, "columns"):
-        raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True)")
-    if np.isnan(source.shape[0]):
-        raise ValueError(f"{name} has chunks of unknown length; call {name}.compute_chunk_sizes() first")
-    if source.shape[1:] != (len(labels),):
-        raise ValueError(f"{name} has shape {source.shape}, but needs shape (n, {len(labels)})")
-    return Table(name, labels, source)
+    rows = next(_chunks(source), None) if _is_chunked(source) else source
+    if rows is None and source is not None:
+        raise ValueError(f"{name} has no rows")
+    shape = rows.shape if hasattr(rows, "shape") else as_floats(rows, name).shape
+    if len(shape) not in (1, 2):
+        raise ValueError(f"{name} has shape {shape}; pass one sample in each row, shape (n, d)")
+    if 0 in shape:
+        raise ValueError(f"{name} has shape {shape}, so there are no samples to fit")
+    return tuple(rows.columns) if hasattr(rows, "columns") else tuple(range(shape[1] if len(shape) == 2 else 1))
 
 
 def _is_chunked(source: Any) -> bool:
@@ -109,22 +150,10 @@ def _chunks(source: Any) -> Iterator[Any]:
     return iter(source() if callable(source) else source)
 
 
-def _variables_of(rows: Any, variables: Sequence[Hashable] | None, name: str) -> tuple[Hashable, ...]:
-    shape = np.shape(rows)
-    if len(shape) not in (1, 2):
-        raise ValueError(f"{name} has shape {shape}; pass one sample in each row, shape (n, d)")
-    if 0 in shape:
-        raise ValueError(f"{name} has shape {shape}, so there are no samples to fit")
-    if variables is not None:
-        return tuple(variables)
-    return tuple(rows.columns) if hasattr(rows, "columns") else tuple(range(shape[1] if len(shape) == 2 else 1))
-
-
 def _pieces(table: Table, size: int) -> Iterator[tuple[Any, int]]:
     """Runs of ``size`` rows, and their lengths."""
-    if is_dask(table.data):
-        even = table.data.rechunk((size, -1))
-        yield from zip(even.to_delayed().ravel(), even.chunks[0], strict=True)
+    if isinstance(table.data, DaskRows):
+        yield from table.data.cuts(size)
         return
     waiting: list[Array] = []
     held = 0
@@ -158,35 +187,3 @@ def table_shards(tables: Sequence[Table], weights: Array | None) -> Iterator[Sha
             return
         yield Shard(Reader(labels, None if weights is None else weights[start:stop], start), pieces)
         start = stop
-
-
-@dataclass(frozen=True)
-class Spilled:
-    """Rows made once and kept in a file. Where the file is out of reach or the disk is full, they are made again."""
-
-    make: Callable[[], Block]
-    path: Path
-
-    def __call__(self) -> Block:
-        if self.path.exists():
-            with np.load(self.path) as file:
-                return Block(file["rows"], file.get("weights"), int(file["start"]))
-        rows = self.make()
-        partial = self.path.with_suffix(f".{os.getpid()}.{threading.get_ident()}.npz")
-        with suppress(OSError):
-            np.savez(partial, **{name: part for name, part in rows._asdict().items() if part is not None})
-            partial.replace(self.path)
-        return rows
-
-
-class Kept:
-    """Rows made once and kept in memory."""
-
-    def __init__(self, make: Callable[[], Block]) -> None:
-        self._make = make
-        self._rows: Block | None = None
-
-    def __call__(self) -> Block:
-        if self._rows is None:
-            self._rows = self._make()
-        return self._rows

@@ -5,15 +5,20 @@ from __future__ import annotations
 import operator
 import sys
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future
-from functools import reduce
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from functools import partial, reduce
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
-from treenet.data.shards import Block, Shard, is_dask
+from treenet.data.dask_arrays import Chunks, Cut
+from treenet.data.shards import Block, Shard
+from treenet.relay import Noted, Relay, noting
 from treenet.runtime import single_threaded, thread_count, thread_map
 
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 Work = Callable[[Block], Any]
 
 _FAN_IN = 8  # partial sums that one Dask task adds
@@ -38,59 +43,117 @@ def default_client() -> Any:
         return None
 
 
-def submit_each(work: Work, shards: Sequence[Shard], client: Any) -> list[Any]:
-    """A Dask future of ``work(block)`` for each shard. The results stay on the workers."""
-    return list(_submit_beside_rows(client.submit(_add, work, pure=False), shards, client))
-
-
-def total(work: Work, shards: Iterable[Shard], executor: Any, bar: Any) -> Any:
-    """The sum of ``work(block)`` over the shards. ``bar`` advances by one for each."""
+def _worker_count(executor: Any) -> int:
     if is_client(executor):
-        with executor.as_current():
-            return _total_on_cluster(work, shards, executor, bar)
+        return max(sum(executor.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", None) or thread_count()
+
+
+def executor_map(
+    work: Callable[[_T], _R], items: Iterable[_T], executor: Any = None, *, in_flight: int | None = None
+) -> Generator[_R, None, None]:
+    """``map(work, items)``, in order, on a ``concurrent.futures`` executor, a Dask client, or (None) local threads.
+
+    Each task runs `single_threaded`, and its warnings are given in the caller, once. At most ``in_flight`` items wait
+    at a time, by default two for each worker. Closing the generator cancels those.
+    """
+    if hasattr(executor, "get_executor") and not is_client(executor):
+        executor = executor.get_executor(pure=False)
     if executor is None:
-        parts = thread_map(lambda shard: (work(shard.read(*shard.pieces)), 1), shards)
-    else:
-        parts = _executor_sums(work, iter(shards), executor, bar.total)
-    result = None
-    for part, count in parts:
-        result = part if result is None else result + part
-        bar.update(count)
-    return result
-
-
-def _sum_over(work: Work, shards: Sequence[Shard]) -> tuple[Any, int]:
-    with single_threaded():
-        return reduce(operator.add, (work(shard.read(*shard.pieces)) for shard in shards)), len(shards)
-
-
-def _executor_sums(work: Work, shards: Iterator[Shard], executor: Executor, count: int | None) -> Iterator[Any]:
-    workers = getattr(executor, "_max_workers", None) or thread_count()
-    size = min(max((count or 0) // (2 * workers), 1), _BATCH)
-    pending: deque[Future[Any]] = deque()
+        yield from thread_map(work, items)
+        return
+    if not hasattr(executor, "submit"):
+        check_executor(executor)
+    most, relay = in_flight or 2 * _worker_count(executor), Relay()
+    pending: deque[Any] = deque()
     try:
-        while batch := list(islice(shards, size)):
-            pending.append(executor.submit(_sum_over, work, batch))
-            if len(pending) > workers:
-                yield pending.popleft().result()
+        for item in items:
+            pending.append(_submit(executor, _task(work), item))
+            while len(pending) >= most:
+                yield relay(pending[0].result())
+                pending.popleft()
         while pending:
-            yield pending.popleft().result()
+            yield relay(pending[0].result())
+            pending.popleft()
     finally:
         for future in pending:
             future.cancel()
 
 
+def _submit(executor: Any, *call: Any) -> Any:
+    return executor.submit(*call, pure=False) if is_client(executor) else executor.submit(*call)
+
+
+def _task(work: Callable[..., Any]) -> Callable[..., Noted]:
+    return noting(partial(_alone, work))
+
+
+def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_threaded():
+        return function(*arguments)
+
+
+def ready(shards: Iterable[Shard], executor: Any) -> Iterator[Shard]:
+    """The shards, with each `Cut` of a Dask array turned into rows or a future. Each chunk is computed once."""
+    chunks = Chunks(executor if is_client(executor) else None)
+    waiting: list[Shard] = []
+
+    def released() -> Iterator[Shard]:
+        chunks.compute()
+        for shard in waiting:
+            yield Shard(shard.read, tuple(chunks.rows(p) if isinstance(p, Cut) else p for p in shard.pieces))
+        waiting.clear()
+
+    for shard in shards:
+        cuts = [piece for piece in shard.pieces if isinstance(piece, Cut)]
+        if not (cuts or waiting):
+            yield shard
+            continue
+        waiting.append(shard)
+        if chunks.order(cuts) or len(cuts) < len(shard.pieces):  # rows from a stream must not pile up
+            yield from released()
+    yield from released()
+
+
+def submit_each(work: Work, shards: Iterable[Shard], client: Any) -> list[Any]:
+    """A Dask future of the `Noted` ``work(block)`` for each shard. The results stay on the workers."""
+    return list(_submit_beside_rows(_shared(work, client), list(ready(shards, client)), client))
+
+
+def total(work: Work, shards: Iterator[Shard], executor: Any, bar: Any) -> Noted:
+    """The sum of ``work(block)`` over shards that are `ready`. ``bar`` advances by one for each."""
+    if is_client(executor):
+        return _total_on_cluster(work, shards, executor, bar)
+    return noting(_total_in_order)(work, shards, executor, bar)
+
+
+def _total_in_order(work: Work, shards: Iterator[Shard], executor: Executor | None, bar: Any) -> Any:
+    workers = _worker_count(executor)
+    size = 1 if executor is None else min(max((bar.total or 0) // (2 * workers), 1), _BATCH)
+    batches = iter(lambda: list(islice(shards, size)), [])
+    result = None
+    with closing(executor_map(partial(_sum_over, work), batches, executor, in_flight=workers + 1)) as parts:
+        for part, count in parts:
+            result = part if result is None else result + part
+            bar.update(count)
+    return result
+
+
+def _sum_over(work: Work, shards: Sequence[Shard]) -> tuple[Any, int]:
+    return reduce(operator.add, (_work_on(work, shard.read, *shard.pieces) for shard in shards)), len(shards)
+
+
 def _work_on(work: Work, read: Callable[..., Block], *pieces: Any) -> Any:
-    return _sum_over(work, [Shard(read, pieces)])[0]
+    return work(read(*pieces))
+
+
+def _shared(work: Work, client: Any) -> Any:
+    """A future of ``work``, so that it is sent once."""
+    return client.submit(_add, work, pure=False)
 
 
 def _add(*parts: Any) -> Any:
     return reduce(operator.add, parts)
-
-
-def _on_cluster(shard: Shard, client: Any) -> list[Any]:
-    future = sys.modules["distributed"].Future
-    return [client.compute(p) if is_dask(p) and not isinstance(p, future) else p for p in shard.pieces]
 
 
 def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any) -> Iterator[Any]:
@@ -101,16 +164,16 @@ def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any) -> Iter
     for shard in shards:
         place = holders.get(getattr(shard.pieces[0], "key", None))
         options = {"workers": list(place), "allow_other_workers": True} if place else {}
-        yield client.submit(_work_on, work, shard.read, *_on_cluster(shard, client), pure=False, **options)
+        yield client.submit(_task(_work_on), work, shard.read, *shard.pieces, pure=False, **options)
 
 
-def _total_on_cluster(work: Work, shards: Iterable[Shard], client: Any, bar: Any) -> Any:
+def _total_on_cluster(work: Work, shards: Iterator[Shard], client: Any, bar: Any) -> Noted:
     """Each worker adds up its own results first, since one shard's moments can be as large as its rows.
 
     Everything is a task, never scattered data, so the scheduler can redo whatever a lost worker held.
     """
-    shared = client.submit(_add, work, pure=False)
-    window = _FAN_IN * max(sum(client.nthreads().values()), 1)  # a stream is read no faster than the cluster works
+    shared = _shared(work, client)
+    window = _FAN_IN * _worker_count(client)  # a stream is read no faster than the cluster works
     running = sys.modules["distributed"].as_completed(loop=client.loop)
     piles: dict[tuple[str, ...], list[Any]] = defaultdict(list)
 
@@ -126,34 +189,32 @@ def _total_on_cluster(work: Work, shards: Iterable[Shard], client: Any, bar: Any
                 pile[:] = [client.submit(_add, *pile, pure=False)]
         bar.update(len(done))
 
-    stream = iter(shards)
-    while batch := list(islice(stream, _FAN_IN)):
-        running.update(list(_submit_beside_rows(shared, batch, client)))
-        while running.count() >= window:
+    try:
+        while batch := list(islice(shards, _FAN_IN)):
+            running.update(list(_submit_beside_rows(shared, batch, client)))
+            while running.count() >= window:
+                collect()
+        while not running.is_empty():
             collect()
-    while not running.is_empty():
-        collect()
+    except BaseException:  # the traceback would keep the tasks alive
+        client.cancel(list(running.futures))
+        raise
     level = [client.submit(_add, *pile, pure=False) for pile in piles.values()]
     while len(level) > 1:
         level = [client.submit(_add, *level[i : i + _FAN_IN], pure=False) for i in range(0, len(level), _FAN_IN)]
     return level[0].result()
 
 
-def _work_on_all(work: Callable[[Iterator[Block]], Any], reads: Sequence[Any], *pieces: Any) -> Any:
-    width = len(pieces) // len(reads)
-    return work(thread_map(lambda i: reads[i](*pieces[i * width : (i + 1) * width]), range(len(reads))))
+def _work_on_all(work: Callable[[Iterator[Block]], Any], reads: Sequence[tuple[Any, int]], *pieces: Any) -> Any:
+    rest = iter(pieces)
+    return work(
+        thread_map(lambda shard: shard.read(*shard.pieces), [Shard(r, tuple(islice(rest, n))) for r, n in reads])
+    )
 
 
-def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_threaded():
-        return function(*arguments)
-
-
-def together(work: Callable[[Iterator[Block]], Any], shards: Sequence[Shard], executor: Any) -> Any:
+def together(work: Callable[[Iterator[Block]], Any], shards: Iterable[Shard], executor: Any) -> Noted:
     """``work(blocks)`` in one place: on a worker if there are workers, so that no rows come to the caller."""
-    reads = [shard.read for shard in shards]
-    pieces = [p for s in shards for p in (_on_cluster(s, executor) if is_client(executor) else s.pieces)]
-    if executor is None:
-        return _work_on_all(work, reads, *pieces)
-    options = {"pure": False} if is_client(executor) else {}
-    return executor.submit(_alone, _work_on_all, work, reads, *pieces, **options).result()
+    shards = list(ready(shards, executor))
+    call = partial(_work_on_all, work, [(shard.read, len(shard.pieces)) for shard in shards])
+    pieces = [piece for shard in shards for piece in shard.pieces]
+    return noting(call)(*pieces) if executor is None else _submit(executor, _task(call), *pieces).result()
