@@ -2,6 +2,7 @@
 
 from treenet.network.contraction import ContractionPlan
 from treenet.network.coupling import Coupling, Factor, Pass, product_factor, sum_factor, tensor_factor
+from treenet.network.gradients import CoreGradient
 from treenet.network.limits import check_size
 from treenet.network.linalg import svd
 from treenet.network.nodes import Edge, Node
@@ -13,6 +14,7 @@ from treenet.network.tree import Tree
 
 __all__ = [
     "ContractionPlan",
+    "CoreGradient",
     "Coupling",
     "Edge",
     "Factor",
