@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import treenet as tn
-from treenet.plotting import plot_bipartition, plot_marginal, plot_singular_values, plot_tree
+from treenet.plotting import (
+    plot_bipartition,
+    plot_marginal,
+    plot_partial_dependence,
+    plot_predictions,
+    plot_singular_values,
+    plot_sobol,
+    plot_tree,
+)
 
 figure = pytest.importorskip("matplotlib.figure")
 
@@ -84,3 +92,38 @@ def test_singular_values_take_one_edge_or_the_graph_s_pairs(ax):
     for edges in (edge, [(edge.parent, edge.child)]):
         line = plot_singular_values(tensor, ax, edges=edges).lines[-1]
         np.testing.assert_allclose(line.get_ydata(), tensor.singular_values(edge, relative=True))
+
+
+def priced():
+    """(1 + 2 a) (1 + b), where a and b have mean 0 and variance 1."""
+    tensor = tn.TreeTensor.product(tn.Tree.chain(["b", "cost_$_per_$"]), [[1, 1], [1, 2]])
+    return tn.TreeFunction(tensor, tn.Legendre(1))
+
+
+def test_sobol_bars_are_sorted(ax):
+    assert plot_sobol(priced(), ax) is ax
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx(np.array([8, 5, 4, 1]) / 9)
+    assert ax.get_yticklabels()[1].get_text() == "b"
+
+
+def test_partial_dependence(ax):
+    x, y = plot_partial_dependence(priced(), "cost_$_per_$", ax).lines[0].get_data()
+    assert y == pytest.approx(1 + 2 * np.sqrt(3) * x)
+    image = plot_partial_dependence(priced(), ["cost_$_per_$", "b"], ax).collections[0].get_array()
+    assert image[0].tolist() == pytest.approx(y * (1 - np.sqrt(3)))
+
+
+def test_predictions(ax):
+    x = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+    true, predicted = plot_predictions(priced(), x, priced()(x) + 0.25, ax).lines[0].get_data()
+    assert true == pytest.approx(predicted + 0.25)
+    assert "rms error 0.25" in ax.texts[0].get_text()
+    with pytest.raises(ValueError, match="50 predictions and y has 3"):
+        plot_predictions(priced(), x, [1, 2, 3], ax)
+
+
+def test_names_are_not_read_as_mathematics(ax):
+    density = tn.Density(tn.TreeTensor.product(priced().tree, [[1.0], [1.0]]), tn.Legendre(0))
+    plot_marginal(density, "cost_$_per_$", ax=ax)
+    assert not ax.xaxis.label._preprocess_math(ax.get_xlabel())[1]
+    plot_singular_values(priced().tensor.rename({"b": "$_$"}), ax).legend()

@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from treenet.bases.basis import FullBasis
 from treenet.errors import require
-from treenet.functions import Density
+from treenet.functions import Density, TreeFunction
+from treenet.functions.batches import as_variables
+from treenet.functions.ranges import usual_range
+from treenet.functions.sensitivity import SobolIndices
 from treenet.inputs import Array, as_count, as_floats, as_rows, require_finite
 from treenet.network import Edge, Tree, TreeTensor
 
-__all__ = ["plot_bipartition", "plot_marginal", "plot_singular_values", "plot_tree"]
+__all__ = [
+    "plot_bipartition",
+    "plot_marginal",
+    "plot_partial_dependence",
+    "plot_predictions",
+    "plot_singular_values",
+    "plot_sobol",
+    "plot_tree",
+]
 
 _MOST_LABELS = 40  # past this many variables, text would overlap
 _MOST_SAMPLES = 200_000
+_CURVE_POINTS = 150
 
 
 def _matplotlib(module: str) -> Any:
@@ -27,9 +40,34 @@ def _axes(ax: Any) -> Any:
 
 
 def _tensor_of(model: Any) -> TreeTensor | None:
-    """The tensor of a function, of a density, or of anything with a ``joint`` density."""
-    tensor = getattr(getattr(model, "joint", model), "tensor", model)
+    """The tensor of a function, of a density, or of an operator's ``kernel`` or else its ``joint`` density."""
+    for name in ("kernel", "joint"):
+        if isinstance(tensor := getattr(getattr(model, name, None), "tensor", None), TreeTensor):
+            return tensor
+    tensor = getattr(model, "tensor", model)
     return tensor if isinstance(tensor, TreeTensor) else None
+
+
+def _plain(text: Any) -> str:
+    """Text that matplotlib shows as it is, and never reads as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _title(variable: Hashable) -> str:
+    return _plain(variable if isinstance(variable, str) else f"variable {variable}")
+
+
+def _one_or_two(variables: Any, tree: Tree) -> list[Hashable]:
+    names = as_variables(variables, tree.variables)
+    if len(names) not in (1, 2):
+        raise ValueError(f"variables has {len(names)} entries; a picture shows one variable or two")
+    return names
+
+
+def _on_mesh(function: Callable[[Array], Array], order: list[int], grids: Sequence[Array]) -> Array:
+    """The values on the mesh of ``grids``, which run over the function's columns ``order``."""
+    points = np.stack(np.meshgrid(*grids), axis=-1)
+    return function(points.reshape(-1, len(grids))[:, np.argsort(order)]).reshape(points.shape[:-1])
 
 
 def _depths(tree: Tree) -> Array:
@@ -104,8 +142,8 @@ def plot_singular_values(model: Any, ax: Any = None, *, edges: Edge | Iterable[A
     sides = [min(len(edge.inner_columns), d - len(edge.inner_columns)) for edge in chosen]
     colours = _matplotlib("cm").ScalarMappable(_matplotlib("colors").Normalize(1, max([2, *sides])), "viridis")
     for edge, side in zip(chosen, sides, strict=True):
-        values = spectra[edge][spectra[edge] > 0]
-        ax.plot(np.arange(1, len(values) + 1), values, ".-", color=colours.to_rgba(side), lw=0.8, label=repr(edge))
+        values, label = spectra[edge][spectra[edge] > 0], _plain(repr(edge))
+        ax.plot(np.arange(1, len(values) + 1), values, ".-", color=colours.to_rgba(side), lw=0.8, label=label)
     ax.set(yscale="log", xlabel="index", ylabel="singular value / norm")
     integers = _matplotlib("ticker").MaxNLocator
     ax.xaxis.set_major_locator(integers(integer=True))
@@ -121,19 +159,15 @@ def plot_marginal(density: Density, variables: Any, samples: Any = None, ax: Any
     if not isinstance(density, Density):
         raise TypeError(f"density must be a Density, such as fit_density gives, not {type(density).__name__}")
     tree, bins = density.tree, as_count(bins, "bins")
-    one = isinstance(variables, Hashable) and variables in tree.variables
-    names = [variables] if one or isinstance(variables, str) or not np.iterable(variables) else list(variables)
-    if len(names) not in (1, 2):
-        raise ValueError(f"variables has {len(names)} entries; a picture shows one variable or two")
+    names = _one_or_two(variables, tree)
     marginal = density.marginal(names)
     order = [marginal.tree.column(name) for name in names]
     data = None if samples is None else _sample_columns(samples, tree, names)
     typical = marginal.sample(5000, seed=0)[:, order] if data is None else data
     cells, grids = zip(*(_view(marginal.bases[j], typical[:, k], bins) for k, j in enumerate(order)), strict=True)
-    points = np.stack(np.meshgrid(*grids), axis=-1)
-    values = marginal.pdf(points.reshape(-1, len(names))[:, np.argsort(order)]).reshape(points.shape[:-1])
+    values = _on_mesh(marginal.pdf, order, grids)
     ax, discrete = _axes(ax), marginal.bases[0].measure.discrete
-    titles = [name if isinstance(name, str) else f"variable {name}" for name in names]
+    titles = [_title(name) for name in names]
     if len(names) == 1:
         if data is not None:
             # Dividing by all the samples, not those in view, keeps the histogram on the density's scale.
@@ -159,14 +193,14 @@ def _sample_columns(samples: Any, tree: Tree, names: list[Hashable]) -> Array:
     return data[:: -(-len(data) // _MOST_SAMPLES)]
 
 
-def _view(basis: Any, values: Array, bins: int) -> tuple[Array, Array]:
+def _view(basis: FullBasis, values: Array, bins: int) -> tuple[Array, Array]:
     """The edges of a histogram's cells, and the points at which to draw the density."""
     if basis.measure.discrete:
         levels = np.arange(basis.domain[1] + 1)
         return np.append(levels, levels[-1] + 1) - 0.5, levels
     low, high = np.quantile(values, [0.002, 0.998])
     low, high = (low, high) if low < high else (low - 0.5, high + 0.5)
-    return np.linspace(low, high, bins + 1), np.linspace(low, high, 150)
+    return np.linspace(low, high, bins + 1), np.linspace(low, high, _CURVE_POINTS)
 
 
 def plot_bipartition(tree: Tree, ax: Any = None, *, edge: Edge | None = None, depth: int = 3) -> Any:
@@ -192,4 +226,68 @@ def plot_bipartition(tree: Tree, ax: Any = None, *, edge: Edge | None = None, de
     ax = _axes(ax)
     ax.pcolormesh(image, cmap="tab20", vmin=-0.5, vmax=19.5, edgecolors="white", linewidth=0.3)
     ax.set(aspect="equal", ylim=(len(image), 0), xticks=[], yticks=[], frame_on=False)
+    return ax
+
+
+def plot_sobol(model: TreeFunction | SobolIndices, ax: Any = None, *, top: int = 20) -> Any:
+    """Bars for the first-order and total Sobol indices of the ``top`` variables of a function, the largest first."""
+    indices = model.sobol() if isinstance(model, TreeFunction) else model
+    if not isinstance(indices, SobolIndices):
+        raise TypeError(f"model must be a TreeFunction or the result of its sobol(), not {type(model).__name__}")
+    order = np.argsort(-indices.total, kind="stable")[: as_count(top, "top")]
+    ax, places = _axes(ax), np.arange(len(order))
+    ax.barh(places, indices.total[order], height=0.8, color="lightsteelblue", label="total, with interactions")
+    ax.barh(places, indices.first[order], height=0.5, color="C0", label="first order, alone")
+    ax.set_yticks(places, [_title(indices.variables[j]) for j in order])
+    ax.set(xlabel="share of the variance", ylim=(len(order) - 0.4, -0.6))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_partial_dependence(function: TreeFunction, variables: Any, ax: Any = None) -> Any:
+    """A function's mean over its other variables: a curve for one variable, and colours for a list of two."""
+    if not isinstance(function, TreeFunction):
+        raise TypeError(f"function must be a TreeFunction, not {type(function).__name__}")
+    names = _one_or_two(variables, function.tree)
+    part = function.partial_dependence(names)
+    order = [part.tree.column(name) for name in names]
+    bases = [part.bases[j] for j in order]
+    grids = [_line_through(basis) for basis in bases]
+    values = as_floats(_on_mesh(part, order, grids), "the function's values")
+    ax, label = _axes(ax), "mean over the other variables"
+    if len(names) == 1:
+        ax.plot(grids[0], values, "o" if bases[0].measure.discrete else "-")
+        ax.set(xlabel=_title(names[0]), ylabel=label)
+    else:
+        ax.figure.colorbar(ax.pcolormesh(*grids, values, shading="nearest"), ax=ax, label=label)
+        ax.set(xlabel=_title(names[0]), ylabel=_title(names[1]))
+    for axis, basis in zip((ax.xaxis, ax.yaxis), bases, strict=False):
+        if basis.measure.discrete:
+            axis.set_major_locator(_matplotlib("ticker").MaxNLocator(integer=True))
+    return ax
+
+
+def _line_through(basis: FullBasis) -> Array:
+    low, high = usual_range(basis)
+    return np.arange(low, high + 1) if basis.measure.discrete else np.linspace(low, high, _CURVE_POINTS)
+
+
+def plot_predictions(model: Any, x: Any, y: Any, ax: Any = None) -> Any:
+    """A function's or a regressor's predictions at the rows of ``x``, against the held-out values ``y``."""
+    predict = getattr(model, "predict", model)
+    if not callable(predict):
+        raise TypeError(f"model must be callable, as a TreeFunction is, or have predict; not {type(model).__name__}")
+    true, predicted = as_floats(y, "y").ravel(), as_floats(predict(x), "the predictions").ravel()
+    if len(true) != len(predicted) or not len(true):
+        raise ValueError(f"x gives {len(predicted)} predictions and y has {len(true)} values; give one for each row")
+    require_finite(true[:, None], "y")
+    squared_error = np.mean((predicted - true) ** 2)
+    summary = f"rms error {np.sqrt(squared_error):.3g}"
+    if true.var():
+        summary += f"\nR² {1 - squared_error / true.var():.4f}"
+    ax, step = _axes(ax), -(-len(true) // _MOST_SAMPLES)
+    ax.plot(true[::step], predicted[::step], ".", markersize=3, alpha=0.5)
+    ax.axline((true[0], true[0]), slope=1, color="0.3", linewidth=0.8)
+    ax.text(0.04, 0.96, summary, transform=ax.transAxes, va="top")
+    ax.set(xlabel="held-out value", ylabel="prediction")
     return ax

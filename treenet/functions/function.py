@@ -16,8 +16,9 @@ from treenet.bases.algebra import bases_for, constant_in, mean_square_coordinate
 from treenet.bases.basis import FullBasis
 from treenet.bases.derived import Mapped
 from treenet.bases.families import Discrete, Legendre
+from treenet.functions import extrema, sensitivity
 from treenet.functions.batches import as_variables, block_length, compiled_kernels, over_points, require_inside
-from treenet.inputs import Array, as_floats, as_number, as_rows
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_floats, as_number, as_rows
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.registry import register
 
@@ -111,6 +112,38 @@ class TreeFunction:
     def mean(self) -> Any:
         """The mean under the bases' probability measures."""
         return rescaled(*sweep(self.tensor, lambda j: self.bases[j].means))[()]
+
+    def variance(self) -> float:
+        """The variance under the bases' probability measures. It stays accurate when the mean is far larger."""
+        return sensitivity.variance(self.tensor, self.bases)
+
+    def sobol(self) -> sensitivity.SobolIndices:
+        """The shares of the `variance`: the arrays ``first`` and ``total``, and ``closed(variables)`` for a group."""
+        return sensitivity.sobol(self.tensor, self.bases)
+
+    def partial_dependence(self, variables: Any) -> Any:
+        """The `mean` over all other variables: a function of ``variables``, which keep their order in the tree."""
+        chosen = set(as_variables(variables, self.tree.variables))
+        pairs = zip(self.tree.variables, self.bases, strict=True)
+        return self._without({variable: basis.means for variable, basis in pairs if variable not in chosen})
+
+    def minimize(self, *, domain: Any = None, restarts: int = 3, seed: Seed = DEFAULT_SEED) -> tuple[Array, float]:
+        """The ``(d,)`` point with the least value found, and that value.
+
+        Each of ``restarts`` searches goes over the whole tree on a fine grid, and L-BFGS-B polishes its result. The
+        value is attained, so it bounds the minimum from above. It is usually the minimum, but that is not proved.
+
+        ``domain`` is one ``(low, high)``, one for each variable, or a mapping for some. By default it is the bases'
+        domain, less thin tails that hold 1e-4 of the measure: 3.7 standard deviations either way for `Hermite`, and
+        about the range of the data for a `Mapped` basis.
+        """
+        point = extrema.minimize(self.tensor, self.bases, self, self.grad, domain, restarts, seed)
+        return point, float(self(point))
+
+    def maximize(self, *, domain: Any = None, restarts: int = 3, seed: Seed = DEFAULT_SEED) -> tuple[Array, float]:
+        """The point with the greatest value found, and that value; see `minimize`."""
+        point, _ = (-self).minimize(domain=domain, restarts=restarts, seed=seed)
+        return point, float(self(point))
 
     def integrate(self, variables: Any) -> Any:
         """The `integral` over ``variables`` only: a function of the others, or a number if there are none."""
@@ -215,7 +248,7 @@ def rows_at(values: Mapping[Hashable, float], tree: Tree, bases: Sequence[FullBa
     return rows
 
 
-def _family(basis: Any) -> str:
+def _family(basis: FullBasis) -> str:
     prefix = "mapped " if isinstance(basis, Mapped) else ""
     while isinstance(basis, FullBasis) and hasattr(basis, "basis"):
         basis = basis.basis
