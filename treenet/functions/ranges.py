@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.algebra import as_domains
+from treenet.bases import as_domains
 from treenet.bases.basis import FullBasis
 from treenet.errors import DomainError
 from treenet.functions.batches import as_variables
