@@ -6,6 +6,8 @@ from density_cases import BASES, SKEWED, Waves
 from scipy import integrate, interpolate, special, stats
 
 import treenet as tn
+from treenet.bases import optional_bases
+from treenet.bases.derived import Completed, Orthonormalised, Products
 from treenet.functions import (
     BSpline,
     Discrete,
@@ -117,6 +119,46 @@ def test_bases_and_domains_per_variable():
     assert bases_for({"b": BASES[1], "a": BASES[0]}, "ab") == BASES[:2]
     np.testing.assert_array_equal(as_domains((0, 1), "ab"), [[0, 1], [0, 1]])
     np.testing.assert_array_equal(as_domains({"b": (2, 3), "a": (0, 1)}, "ab"), [[0, 1], [2, 3]])
+
+
+def test_open_ends_and_missing_entries():
+    line = [-np.inf, np.inf]
+    for domain, expected in [
+        (None, [line, line]),
+        ((0, None), [[0, np.inf]] * 2),
+        ([None, (-np.inf, 1)], [line, [-np.inf, 1]]),
+        ({"b": (2, 3)}, [line, [2, 3]]),
+    ]:
+        np.testing.assert_array_equal(as_domains(domain, "ab", open=True), expected)
+    assert optional_bases({"b": BASES[1]}, "ab") == optional_bases([None, BASES[1]], "ab") == [None, BASES[1]]
+    low, high = Mapped.from_samples(Legendre(2), np.arange(1, 100), domain=(0, None)).domain
+    assert low == 0 and 200 < high < np.inf
+
+
+@pytest.mark.parametrize("far", [[30], [1e6], [-1e9, 1e4], [1e6, 2e6, 3e6]])
+def test_far_values_keep_their_own_variance(far):
+    x = np.append(np.random.default_rng(0).normal(size=2000), far)
+    basis = Mapped.from_samples(Legendre(0), x)
+    assert basis.project(np.square)[0] == pytest.approx(np.mean(x**2), rel=0.35)
+    assert abs(basis.measure.quantile(np.array([0.995]))[0] - 2.58) < 0.3
+
+
+def test_projection_loses_no_digits_to_an_offset():
+    offset = 1.7e9
+    moments = Legendre(3, (offset - 1, offset + 1)).project(lambda x: x)
+    np.testing.assert_allclose(moments - [offset, 0, 0, 0], [0, 3**-0.5, 0, 0], atol=1e-6)
+
+
+def test_a_small_state_cannot_ask_for_much_work():
+    basis = Legendre(0)
+    with pytest.raises(ValueError, match="more than 512"):
+        for _ in range(40):
+            basis = Products.from_state({"basis": basis, "other": basis})
+    assert Completed.from_state({"basis": Discrete(100_000)}) == Discrete(100_000)
+    assert Orthonormalised.from_state({"basis": Legendre(99_999), "matrix": np.zeros((0, 100_001))}).size == 1
+    with pytest.raises(ValueError, match="orthonormal"):
+        tensor = tn.TreeTensor.product(tn.Tree.chain(1), [np.ones(100_000)])
+        tn.Density.from_state({"tensor": tensor, "basis": (BSpline(100_000),)})
 
 
 class Transposed(Waves):

@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ from random_trees import random_tree
 from scipy import stats
 
 import treenet as tn
+from treenet.callables import pointwise
 from treenet.errors import AccuracyWarning, DomainError
 from treenet.functions import (
     Additive,
@@ -73,7 +75,7 @@ def test_pdf_is_the_law_of_the_samples_of_a_signed_expansion(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_moments_match_quadrature(seed):
     p, _ = random_density(seed, strength=1)
-    rules = [b.quadrature() if b.measure.discrete else tn.bases.measures.panel_rule(b.breaks, 14) for b in p.bases]
+    rules = [b.quadrature() if b.measure.discrete else tn.bases.quadrature.panel_rule(b.breaks, 14) for b in p.bases]
     x = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1).reshape(-1, 3)
     widths = [np.ones_like(w) if b.measure.discrete else w for b, (_, w) in zip(p.bases, rules, strict=True)]
     mass = p.function(x) * np.einsum("i,j,k->ijk", *widths).ravel()
@@ -135,7 +137,7 @@ def test_a_cancelling_tensor_is_sampled_in_double_precision(monkeypatch):
     mix = np.eye(2) + 3e3 * np.array([[1, 1], [-1, -1]])
     cores = [a.cores[0] @ mix, np.einsum("ab,kbc->kac", np.linalg.inv(mix), a.cores[1]), *a.cores[2:]]
     plain, skewed = Density(a, Legendre(3)), Density(TreeTensor(a.tree, cores), Legendre(3))
-    assert np.isclose(plain.sample(2000), skewed.sample(2000)).mean() > 0.99
+    assert np.isclose(plain.sample(2000, seed=0), skewed.sample(2000, seed=0)).mean() > 0.99
 
 
 # Plain clipping inflates the variance by 0.05 and 0.13; trusting clipped values loses 0.3 nats at degree 16.
@@ -184,6 +186,34 @@ def test_results_survive_threads_saving_and_pickling(tmp_path, monkeypatch):
         np.testing.assert_array_equal(copy.sample(5000, seed=7), draws)
     assert not np.array_equal(p.sample(5000, seed=8), draws)
     assert p.sample(0).shape == (0, 4)
+
+
+def test_default_seeds_repeat_a_call_and_share_no_noise_with_another():
+    def uniform(width):
+        return Density(TreeTensor.product(Tree.chain(2), [[1.0]] * 2), Legendre(0, (0, width)))
+
+    p, seen = uniform(1), []
+    p.expect(lambda x: seen.append(x) or x[:, 0], n_samples=500)
+    given = [sample_conditional(p, [0], [value], 500)[:, 0] for value in (0.2, 0.4)]
+    streams = [p.sample(500)[:, 0], p.sample(501)[:500, 0], uniform(2).sample(500)[:, 0], seen[-1][:, 0], *given]
+    assert np.abs(np.corrcoef(streams) - np.eye(6)).max() < 0.2
+    np.testing.assert_array_equal(uniform(1).sample(500), p.sample(500))
+    np.testing.assert_allclose(uniform(2).sample(500, seed=0), 2 * p.sample(500, seed=0))
+
+
+@pytest.mark.parametrize("h", [math.exp, lambda x: x if x > 0 else 0.0, lambda x: x - x.mean(), np.cumsum])
+def test_code_for_one_value_or_that_mixes_values_is_refused(h):
+    p = Density(TreeTensor.product(Tree.chain(2), [[1.0]] * 2), Legendre(0))
+    x = p.sample(10)
+    for call in (lambda: Additive(h)(x), lambda: p.expect(Separable(h)), lambda: p.expect(lambda x: h(x[..., 0]))):
+        with pytest.raises((TypeError, ValueError), match="pointwise"):
+            call()
+
+
+def test_wrapped_code_for_one_point_is_taken():
+    p = Density(TreeTensor.product(Tree.chain(2), [[1.0]] * 2), Legendre(0))
+    assert p.expect(Separable(pointwise(math.exp))) == pytest.approx(np.sinh(1) ** 2)
+    assert p.expect(pointwise(max), n_samples=5000) == pytest.approx(1 / 3, abs=0.03)
 
 
 def test_bad_input_is_named():

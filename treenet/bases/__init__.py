@@ -2,13 +2,16 @@
 
 from treenet.bases.algebra import orthonormal
 from treenet.bases.arguments import as_domains, bases_for, optional_bases
-from treenet.bases.basis import Basis, FullBasis, values_of
+from treenet.bases.atoms import Atoms
+from treenet.bases.basis import Basis, FullBasis
 from treenet.bases.derived import Mapped, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.bases.measures import Measure
 from treenet.bases.overlaps import Beyond, is_flat, moments_beyond, overlap, table, value_range
+from treenet.bases.univariate import values_of
 
 __all__ = [
+    "Atoms",
     "BSpline",
     "Basis",
     "Beyond",

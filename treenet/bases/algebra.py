@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from treenet.bases.arguments import bases_for as bases_for
-from treenet.bases.basis import FullBasis
+from treenet.bases.atoms import Atoms
+from treenet.bases.basis import Basis, FullBasis
 from treenet.bases.derived import Joined, Mapped, Orthonormalised, Products, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.bases.measures import Counting, Gaussian
@@ -20,7 +21,7 @@ _DEPENDENT = 1e-9  # a function this close to the span of those before it adds o
 _PRODUCT_REMEDY = "interpolate the product in a smaller basis"
 
 
-def orthonormal(basis: Any) -> FullBasis:
+def orthonormal(basis: Basis) -> FullBasis:
     """A basis for the constant and the span of ``basis``, orthonormal under its measure, with function 0 equal to 1."""
     full = as_basis(basis)
     if full.is_orthonormal:
@@ -29,6 +30,8 @@ def orthonormal(basis: Any) -> FullBasis:
         return Discrete(full.n, cosines=True)
     if isinstance(full, Mapped):
         return replace(full, basis=orthonormal(full.basis))
+    if isinstance(full, Atoms) and full.basis is not None:
+        full = replace(full, basis=orthonormal(full.basis))
     return _smooth_first(full) if isinstance(full, BSpline) else Orthonormalised(full, _gram_schmidt(full))
 
 
@@ -59,12 +62,6 @@ def _smooth_first(basis: BSpline) -> FullBasis:
     return Orthonormalised(basis, matrix * np.where(matrix[:, 0] + matrix[:, -1] < 0, -1, 1)[:, None])
 
 
-def conversion(source: FullBasis, target: FullBasis) -> Array:
-    """The matrix that takes coefficients in ``source`` to those in ``target``, whose span must contain it."""
-    nodes, weights = target.quadrature()
-    return target.from_moments((target.rows(nodes) * weights) @ source.rows(nodes).T)
-
-
 def mean_square_coordinates(basis: FullBasis, least: float) -> tuple[Array, Array]:
     """A matrix that takes coefficients to a vector whose length is the function's root mean square, and its inverse.
 
@@ -83,7 +80,7 @@ def _same_family(a: FullBasis, b: FullBasis) -> bool:
     return type(a) is type(b) and isinstance(a, Legendre | Fourier | Hermite) and a.measure == b.measure
 
 
-def sum_basis(a: Any, b: Any) -> tuple[FullBasis, Array, Array]:
+def sum_basis(a: FullBasis, b: FullBasis) -> tuple[FullBasis, Array, Array]:
     """A basis that spans both, and the matrices that take coefficients in ``a`` and in ``b`` to it."""
     if a == b or _same_family(a, b):
         both = a if a.size >= b.size else b

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from treenet.bases.measures import Domain, Measure, integrate, panel_rule
+from treenet.bases.measures import Domain, Measure
+from treenet.bases.univariate import Univariate, require_elementwise, values_of
 from treenet.inputs import Array, as_count, as_floats, frozen
 from treenet.network import svd
 
 MAX_SIZE = 100_000
-Univariate = Callable[[Array], Any]
+_PROBES = np.array([0.13, 0.31, 0.47, 0.71, 0.89]) + np.pi * 1e-3  # levels that no singularity is likely to be at
 
 
 @runtime_checkable
@@ -96,6 +96,10 @@ class FullBasis:
         """Whether each point is in the domain. A periodic basis takes every finite point."""
         return self.measure.contains(np.asarray(x))
 
+    def covers(self, low: float, high: float) -> bool:
+        """Whether the ends alone show that every point from ``low`` to ``high`` is in the domain."""
+        return self.measure.is_continuous and self.domain[0] <= low <= high <= self.domain[1]
+
     def weight(self, x: Any) -> Array:
         """The density of the basis's probability measure."""
         return self.measure.weight(as_floats(x, "x"))
@@ -105,26 +109,28 @@ class FullBasis:
         return self._exact_rule() if n is None else self.measure.quadrature(as_count(n, "n"))
 
     def _exact_rule(self) -> tuple[Array, Array]:
-        if self.measure.discrete:
-            return self.measure.quadrature(self.size)
         breaks = self.breaks
-        nodes, weights = panel_rule(breaks, max(24, min(4 * self.size, 16 * self.size // (len(breaks) - 1)) + 16))
-        weights = weights * self.weight(nodes)
+        count = max(24, min(4 * self.size, 16 * self.size // max(len(breaks) - 1, 1)) + 16)
+        nodes, weights = self.measure.panels(breaks, count)
         return nodes, weights / weights.sum()
 
     def project(self, h: Univariate) -> Array:
         """``E[h b_k]`` under the measure, for every ``k``. The rule adapts to kinks, jumps and narrow bumps."""
-        if self.measure.discrete:
-            nodes, weights = self.quadrature()
-            return self.rows(nodes) @ (weights * values_of(h, nodes))
+        probes = self.measure.quantile(_PROBES)
+        values = require_elementwise(h, probes)
+        # A large constant in h would multiply the error of the rule, so it is taken out, and its moments are known.
+        offset = values[0] if np.abs(values - values[0]).max() < np.abs(values[0]) / 2 else 0
+        moments = self._moments(lambda x: values_of(h, x) - offset)
+        return moments + offset * self.means if offset else moments
 
+    def _moments(self, h: Univariate) -> Array:
         def integrand(x: Array) -> Array:
             weight = self.weight(x)
             # Far out in a Gaussian tail h may overflow, where it does not matter.
             x = np.where(weight > 1e-150 * weight.max(), x, x[weight.argmax()])
-            return self.rows(x) * (weight * values_of(h, x))
+            return self.rows(x) * (weight * h(x))
 
-        return integrate(integrand, self.breaks)
+        return self.measure.integral(integrand, self.breaks)
 
     def coefficients(self, h: Univariate) -> Array:
         """The coefficients of the best approximation to ``h`` in mean square."""
@@ -148,38 +154,17 @@ class FullBasis:
     @cached_property
     def means(self) -> Array:
         """``E[b_k]`` under the measure."""
-        return frozen(np.arange(self.size) == 0 if self.is_orthonormal else self.project(np.ones_like), float)
+        return frozen(np.arange(self.size) == 0 if self.is_orthonormal else self._moments(np.ones_like), float)
 
     @cached_property
     def integrals(self) -> Array:
-        """The integral of each function over the domain: a sum if that is discrete, a mean if not `integrable`."""
-        if not self.integrable:
-            return self.means
-        if self.measure.discrete:
-            return frozen(self.rows(self.quadrature()[0]).sum(axis=1))
-        return frozen(integrate(self.rows, self.breaks))
+        """The integral of each function over the domain: a sum over values with a mass, a mean if not `integrable`."""
+        return frozen(self.measure.integral(self.rows, self.breaks)) if self.integrable else self.means
 
     def sampling_levels(self) -> Array:
         """Values of the measure's distribution function, from 0 to 1, between which the functions are nearly linear."""
         even = np.linspace(0, 1, max(128, 6 * self.size))
         return even if self.periodic else (even + np.sin(np.pi / 2 * even) ** 2 * 3) / 4
-
-
-def values_of(h: Univariate, x: Array, name: str = "h") -> Array:
-    """``h(x)``, checked to be finite and of the shape of ``x``."""
-    values = np.asarray(h(x.copy()))
-    if values.shape != x.shape:
-        raise ValueError(
-            f"{name} returned shape {values.shape} for points of shape {x.shape}; it must give one value for each "
-            "point (for a constant c, use np.full_like(x, c))"
-        )
-    if values.dtype.kind != "c":
-        values = as_floats(values, f"the value of {name}")
-    finite = np.isfinite(values)
-    if not finite.all():
-        at = np.argmin(finite)
-        raise ValueError(f"{name} returned {values[at]} at {x[at]}; it must be finite on the whole domain")
-    return values
 
 
 def as_size(value: Any, name: str, minimum: int) -> int:

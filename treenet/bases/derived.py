@@ -15,6 +15,8 @@ from treenet.bases.measures import Measure, SplineMeasure, Uniform, as_domain
 from treenet.inputs import Array, as_floats, frozen
 from treenet.registry import register
 
+_PROBES = 16  # points at which a user's basis is tried
+
 
 def as_basis(basis: Any) -> FullBasis:
     """A built-in basis as it is; a user's `Basis` completed with the uniform measure and all that follows from it."""
@@ -34,7 +36,11 @@ class Completed(Parametric):
                 f"basis must be like Legendre(8), or an object with size, domain and __call__, not {self.basis!r}"
             )
         as_size(self.basis.size, "basis.size", 1)
-        self.rows(self.measure.quadrature(self.size + 1)[0])
+        self.rows(self.measure.quadrature(_PROBES + (self.size == _PROBES))[0])  # unequal, to show swapped axes
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Any:
+        return as_basis(**state)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Completed) and (self.basis is other.basis or bool(self.basis == other.basis))
@@ -94,7 +100,7 @@ class Mapped(Parametric):
 
     def __post_init__(self) -> None:
         basis, points, levels = as_basis(self.basis), as_floats(self.points, "points"), as_floats(self.levels, "levels")
-        if basis.measure.discrete or basis.periodic:
+        if not basis.measure.is_continuous or basis.periodic:
             raise ValueError(f"basis {basis!r} is discrete or periodic, so it cannot be mapped; use it as it is")
         if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all() or not (np.diff(points) > 0).all():
             raise ValueError(f"points must be two or more finite, strictly ascending numbers, not {points}")
@@ -104,7 +110,7 @@ class Mapped(Parametric):
 
     @classmethod
     def from_samples(cls, basis: Any, values: Any, *, weights: Any = None, domain: Any = None) -> Mapped:
-        """``basis`` under the map that a column of data suggests. At an open end, the tail reaches far past the data."""
+        """``basis`` under the map that a column of data suggests. An open end reaches far past the data."""
         return cls(basis, *marginal_knots(values, weights, domain))
 
     def __repr__(self) -> str:
@@ -147,6 +153,11 @@ class Mapped(Parametric):
         return self.basis.sampling_levels()
 
 
+def _has_users_part(basis: Any) -> bool:
+    parts = [getattr(basis, name) for name in ("basis", "other") if getattr(basis, name, None) is not None]
+    return not type(basis).__module__.startswith("treenet.") or any(map(_has_users_part, parts))
+
+
 class _Wrapper(Parametric):
     """A basis with the measure of its ``basis``."""
 
@@ -181,6 +192,9 @@ class Orthonormalised(_Wrapper):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Orthonormalised:
         loaded = cls(**state)
+        # Only a user's class can have changed, and the check must not cost more than the saved matrix accounts for.
+        if not _has_users_part(loaded.basis) or loaded.basis.size > 16 * loaded.size:
+            return loaded
         nodes, weights = loaded.quadrature()
         if not np.allclose(loaded.rows(nodes) ** 2 @ weights, 1, atol=1e-3):
             raise ValueError(f"the functions of {loaded.basis!r} are not those that were saved; has its class changed?")
@@ -243,7 +257,7 @@ class Weighted(_Wrapper):
 
 @dataclass(frozen=True)
 class _Pair(_Wrapper):
-    """Two bases on one domain. The measure is that of the first."""
+    """Two bases on one domain. The measure is that of the first, unless it is periodic or lacks the other's atoms."""
 
     basis: FullBasis
     other: FullBasis
@@ -254,18 +268,22 @@ class _Pair(_Wrapper):
             raise ValueError(f"{self.basis!r} and {self.other!r} differ in domain; put both functions on one domain")
         if not (self.basis.integrable or self.other.integrable) and self.basis.measure != self.other.measure:
             raise ValueError(f"{self.basis!r} and {self.other!r} differ in measure; give both one mean and std")
+        if len(self.other.measure.atoms) and not np.array_equal(self.measure.atoms, self.other.measure.atoms):
+            raise ValueError(f"{self.basis!r} and {self.other!r} differ in their atoms; mix densities with mixture()")
         as_size(self.size, "the size of the combined basis", 1)
 
     @cached_property
     def measure(self) -> Measure:
-        return self.other.measure if self.basis.periodic else self.basis.measure
+        second = self.basis.periodic or (self.basis.measure.is_continuous and len(self.other.measure.atoms))
+        return self.other.measure if second else self.basis.measure
 
     @property
     def breaks(self) -> Array:
         return np.union1d(self.basis.breaks, self.other.breaks)
 
     def sampling_levels(self) -> Array:
-        return FullBasis.sampling_levels(self)
+        with_atoms = [part for part in (self.basis, self.other) if len(part.measure.atoms)]
+        return with_atoms[0].sampling_levels() if with_atoms else FullBasis.sampling_levels(self)
 
 
 @register("JoinedBasis")

@@ -12,11 +12,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from treenet.bases.basis import FullBasis, as_size
-from treenet.bases.measures import Counting, Domain, Gaussian, Measure, Uniform, as_domain, panel_rule
+from treenet.bases.measures import Counting, Domain, Gaussian, Measure, Uniform, as_domain
+from treenet.bases.quadrature import panel_rule
 from treenet.inputs import Array, as_count, as_floats, as_positive, frozen
 from treenet.registry import register
 
 _B = TypeVar("_B", bound="Parametric")
+
+_MOST_PARTS = 512  # n nested bases that share their parts would otherwise take 2**n steps
 
 
 class Parametric(FullBasis):
@@ -24,6 +27,14 @@ class Parametric(FullBasis):
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
+        if self._parts > _MOST_PARTS:
+            raise ValueError(f"the basis is made of more than {_MOST_PARTS} others; interpolate in a plain one")
+
+    @cached_property
+    def _parts(self) -> int:
+        """How many bases an evaluation visits. One that is shared counts each time."""
+        inner = (getattr(self, name, None) for name in ("basis", "other"))
+        return 1 + sum(part._parts for part in inner if isinstance(part, Parametric))
 
     def to_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]

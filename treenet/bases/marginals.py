@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.measures import as_open_domain
+from treenet.bases.measures import Domain, as_open_domain
 from treenet.inputs import Array, as_floats, require_finite
 
-_LEAST_MASS = 1e-13  # of a piece, so that levels next to 1 stay distinct
+_LEAST_MASS = 1e-13  # of a piece, as a share of the mass below it, so that levels stay distinct
 _ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
 _BESIDE = 5  # values on each side of a gap, against whose spread it is measured
 _MOST_GAPS = 64
 _TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
+_TAIL_SCALE = 0.5  # at most, in distances of the last value from the median: an outlier then keeps its own variance
+_FEW_ROWS = 40  # below about this many, the range of the data says little about the tails, which may be longer
+_MOST_REACH = 1e3  # in ranges of the data; any further, and pieces of the least mass would add to the variance
 
 
 def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
@@ -26,7 +29,7 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     neighbours = np.pad(repeats, 1)
     lone = (mass >= _LONE_ATOM) & (repeats >= 10 * np.maximum(neighbours[:-2], neighbours[2:]))
     atoms = np.flatnonzero((lone | (mass >= _ATOM)) & (repeats >= 5))
-    shores = _shores(distinct, repeats)
+    shores = _shores(distinct)
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
     half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
     peaks = distinct[atoms]
@@ -38,15 +41,23 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
     chosen = np.union1d(_knots(levels, count), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks))))
     points, levels = distinct[chosen], levels[chosen]
-    # The heavier the tails, the further an open end reaches.
-    spread = points[-1] - points[0]
-    reach = spread * np.clip(spread / np.ptp(np.interp([0.25, 0.75], levels, points)), 2 + 400 / count, 1e6)
-    low, high = np.where(np.isinf([low, high]), [points[0] - reach, points[-1] + reach], [low, high])
-    left, left_mass = _tail(points[1] - points[0], levels[1] - levels[0], levels[0], points[0] - low)
-    right, right_mass = _tail(points[-1] - points[-2], levels[-1] - levels[-2], 1 - levels[-1], high - points[-1])
+    return _with_tails(points, levels, (low, high), count)
+
+
+def _with_tails(points: Array, levels: Array, domain: Domain, count: float) -> tuple[Array, Array]:
+    """The knots, continued from the outermost values to the ends of ``domain``, or far into an end that is open."""
+    lower, middle, upper = np.interp([0.25, 0.5, 0.75], levels, points)
+    quartiles, spread = max(upper - lower, np.diff(points).min()), points[-1] - points[0]
+    arms = np.maximum([middle - points[0], points[-1] - middle], quartiles)
+    reach = spread * np.clip(2 * arms / quartiles, 2 + 400 / count, _MOST_REACH)  # further for a heavier tail
+    low, high = np.where(np.isinf(domain), [points[0] - reach[0], points[-1] + reach[1]], domain)
+    widths, rises = np.diff(points), np.diff(levels)
+    left, left_mass = _tail(widths[0], rises[0], levels[0], arms[0], points[0] - low)
+    right, right_mass = _tail(widths[-1], rises[-1], 1 - levels[-1], arms[1], high - points[-1])
     points = np.concatenate([points[0] - left[::-1], points, points[-1] + right])
     points[0], points[-1] = low, high
-    total = np.cumsum(np.maximum(np.concatenate([left_mass[::-1], np.diff(levels), right_mass]), _LEAST_MASS))
+    masses = np.concatenate([left_mass[::-1], rises, right_mass])
+    total = np.cumsum(np.maximum(masses, _LEAST_MASS * np.maximum(np.cumsum(masses), _LEAST_MASS**3)))
     keep = np.append(np.diff(points) > 0, True)  # rounding can merge points far from zero
     levels = np.append(0, total / total[-1])[keep]
     levels[0] = 0
@@ -70,11 +81,13 @@ def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
     return distinct, np.bincount(index, mass), np.bincount(index), 1 / float(mass @ mass)
 
 
-def _shores(distinct: Array, repeats: Array) -> Array:
+def _shores(distinct: Array) -> Array:
     """The values at both ends of each wide, empty stretch. Without knots there, a whole piece's mass would fill it."""
-    padded, gaps, before = np.pad(distinct, _BESIDE, "edge"), np.diff(distinct), np.cumsum(repeats)
-    beside = (distinct[:-1] - padded[: len(gaps)]) + (padded[-len(gaps) :] - distinct[1:])
-    wide = np.flatnonzero((gaps > 5 * beside) & (np.minimum(before, before[-1] - before)[:-1] >= _BESIDE))
+    padded, gaps = np.pad(distinct, _BESIDE, "edge"), np.diff(distinct)
+    below, above = distinct[:-1] - padded[: len(gaps)], padded[-len(gaps) :] - distinct[1:]
+    if len(gaps) > 2 * _BESIDE:  # a few outliers are no cluster, so their own spread does not count
+        below[:_BESIDE], above[-_BESIDE:] = 0, 0
+    wide = np.flatnonzero(gaps > _BESIDE * (below + above))
     wide = wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]
     return np.append(distinct[wide], distinct[wide + 1])
 
@@ -94,11 +107,12 @@ def _knots(levels: Array, count: float) -> Array:
     return np.union1d(nearest, [0, len(levels) - 1])
 
 
-def _tail(width: float, rise: float, mass: float, reach: float) -> tuple[Array, Array]:
-    """Distances past the last value, and the mass of each piece, given the last piece inside the data."""
+def _tail(width: float, rise: float, mass: float, arm: float, reach: float) -> tuple[Array, Array]:
+    """Distances past the last value, and the mass of each piece, given the last piece and its ``arm``."""
     if reach <= 0:
         return np.zeros(0), np.zeros(0)
     scale = _TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)  # continues the rate at which the last piece decays
+    scale = min(scale, _TAIL_SCALE * arm * (1 + _FEW_ROWS * mass))
     span = np.log1p(reach / scale)
     growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / 0.4), 1, 24)) + 1))
     return scale * (growth[1:] - 1), -mass * np.diff(growth**-_TAIL_POWER)

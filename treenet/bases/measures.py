@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, roots_hermitenorm, roots_legendre
+from scipy.special import ndtr, ndtri, roots_hermitenorm
 
+from treenet.bases.quadrature import gauss, integrate, panel_rule
 from treenet.inputs import Array, as_floats, frozen
 
 Domain = tuple[float, float]
@@ -25,27 +26,13 @@ def as_domain(domain: Any, name: str = "domain") -> Domain:
 
 def as_open_domain(domain: Any, name: str = "domain") -> Domain:
     """An interval that may be a half-line or the whole line. None stands for an infinite end, or for both."""
-    given = (None, None) if domain is None else domain
-    if np.iterable(given) and len(given) == 2:
+    given: Any = (None, None) if domain is None else domain
+    if hasattr(given, "__len__") and len(given) == 2:
         given = [side if end is None else end for end, side in zip(given, (-np.inf, np.inf), strict=True)]
     ends = as_floats(given, name)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"{name} must be a pair (low, high) with low < high, or None for an open end, not {domain!r}")
     return as_domain(ends, name) if np.isfinite(ends).all() else (float(ends[0]), float(ends[1]))
-
-
-@lru_cache(maxsize=256)
-def gauss(n: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = roots_legendre(n)
-    return frozen((nodes + 1) / 2), frozen(weights / 2)
-
-
-def panel_rule(breaks: Array, n: int) -> tuple[Array, Array]:
-    """``n`` Gauss points between each two breaks, with weights for ``dx``."""
-    nodes, weights = gauss(n)
-    widths = np.diff(breaks)[:, None]
-    return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
 class Measure:
@@ -54,6 +41,12 @@ class Measure:
     domain: Domain
     periodic = False
     discrete = False
+    atoms: Array = frozen([])  # the points with a mass of their own, unless the measure is `discrete`
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether no point has a mass of its own, and so the measure lives on the whole of its domain."""
+        return not (self.discrete or len(self.atoms))
 
     @property
     def breaks(self) -> Array:
@@ -87,6 +80,15 @@ class Measure:
     def quadrature(self, n: int) -> tuple[Array, Array]:
         nodes, weights = gauss(n)
         return self.quantile(nodes), weights.copy()
+
+    def panels(self, breaks: Array, n: int) -> tuple[Array, Array]:
+        """A rule for the measure, with ``n`` Gauss points between each two ``breaks``."""
+        nodes, widths = panel_rule(breaks, n)
+        return nodes, widths * self.weight(nodes)
+
+    def integral(self, integrand: Callable[[Array], Array], breaks: Array) -> Array:
+        """The integral of ``integrand``, from ``(n,)`` to ``(k, n)``, plus its sum over the points with a mass."""
+        return integrate(integrand, breaks)
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,12 @@ class Counting(Measure):
     def quadrature(self, n: int) -> tuple[Array, Array]:
         return np.arange(float(self.n)), np.full(self.n, 1 / self.n)
 
+    def panels(self, breaks: Array, n: int) -> tuple[Array, Array]:
+        return self.quadrature(n)
+
+    def integral(self, integrand: Callable[[Array], Array], breaks: Array) -> Array:
+        return integrand(np.arange(float(self.n))).sum(axis=1)
+
 
 @dataclass(frozen=True)
 class SplineMeasure(Measure):
@@ -221,42 +229,3 @@ class SplineMeasure(Measure):
         tilt = a * (1 - s) - b * s
         t = 2 * s / (2 * s + tilt + np.sqrt(tilt**2 + 4 * s * (1 - s)))
         return np.minimum(left + width * t, self.points[-1])
-
-
-_PANELS = 192
-_MOST_PANELS = 20_000
-_TOLERANCE = 1e-13
-
-
-@lru_cache(maxsize=1)
-def _lobatto(n: int = 9) -> tuple[Array, Array]:
-    """A rule on [0, 1] that all but touches the ends, so that no jump can hide next to a panel's edge."""
-    last = np.polynomial.Legendre.basis(n - 1)
-    nodes = np.concatenate([[-1], last.deriv().roots().real, [1]])
-    return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (n * (n - 1) * last(nodes) ** 2)
-
-
-def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
-    """The integrals of ``integrand``, which maps ``(n,)`` to ``(k, n)``, halving panels until they agree."""
-    nodes, weights = _lobatto()
-    inside = np.nextafter(breaks[0], np.inf), np.nextafter(breaks[-1], -np.inf)
-
-    def over(left: Array, width: Array) -> Array:
-        values = integrand(np.clip(left[:, None] + width[:, None] * nodes, *inside).ravel())
-        return values.reshape(len(values), len(left), -1) @ weights * width
-
-    parts = -(-_PANELS // (len(breaks) - 1))
-    width = np.repeat(np.diff(breaks) / parts, parts)
-    left = np.repeat(breaks[:-1], parts) + width * np.tile(np.arange(parts), len(breaks) - 1)
-    coarse = over(left, width)
-    total, scale = np.zeros(len(coarse), coarse.dtype), 0.0
-    for _ in range(48):
-        left, width = np.concatenate([left, left + width / 2]), np.tile(width / 2, 2)
-        fine = over(left, width)
-        scale = max(scale, np.abs(fine).sum(axis=1).max())
-        rough = np.tile(np.abs(np.add(*np.split(fine, 2, axis=1)) - coarse).max(axis=0) > _TOLERANCE * scale, 2)
-        total += fine[:, ~rough].sum(axis=1)
-        left, width, coarse = left[rough], width[rough], fine[:, rough]
-        if not 0 < len(left) <= _MOST_PANELS:
-            break
-    return total + coarse.sum(axis=1)

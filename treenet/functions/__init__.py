@@ -2,9 +2,10 @@
 
 from treenet.bases.algebra import orthonormal
 from treenet.bases.arguments import as_domains, bases_for
-from treenet.bases.basis import Basis, values_of
+from treenet.bases.basis import Basis
 from treenet.bases.derived import Mapped, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
+from treenet.bases.univariate import values_of
 from treenet.functions.batches import block_length, over_points, values_at
 from treenet.functions.density import Density, sample_conditional
 from treenet.functions.function import TreeFunction

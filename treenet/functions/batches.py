@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from treenet.bases.basis import FullBasis
+from treenet.bases.univariate import called
 from treenet.errors import DomainError
 from treenet.inputs import Array, as_floats, as_rows, require_finite
 from treenet.runtime import load_kernels, thread_map
@@ -58,7 +59,7 @@ def over_points(work: Callable[[Array], Array], x: Any, variables: Sequence[Hash
 
 def values_at(f: Callable[[Array], Any], points: Array, name: str = "f", *, scalar: bool = True) -> Array:
     """A user's ``f`` at ``points`` ``(n, d)``, checked to be real, finite and ``(n,)``, or else ``(n, ...)``."""
-    values = as_floats(f(points), f"the value of {name}")
+    values = as_floats(called(f, points, name), f"the value of {name}")
     if scalar and values.shape == points.shape == (len(points), 1):  # an element-wise function of one variable
         values = values[:, 0]
     if (values.shape if scalar else values.shape[:1]) != points.shape[:1]:
@@ -76,10 +77,11 @@ def require_inside(columns: Array, bases: Sequence[FullBasis], variables: Sequen
     """Refuse a point outside the domain, where an expansion means nothing."""
     low, high = columns.min(axis=1, initial=np.inf).tolist(), columns.max(axis=1, initial=-np.inf).tolist()
     for j, basis in enumerate(bases):
-        if basis.measure.discrete or not basis.domain[0] <= low[j] <= high[j] <= basis.domain[1]:
+        if not basis.covers(low[j], high[j]):
             inside = basis.contains(columns[j])
             if not inside.all():
                 domain = f"0, 1, ..., {basis.domain[1]:.0f}" if basis.measure.discrete else basis.domain
+                domain = f"{domain} with atoms at {basis.measure.atoms}" if len(basis.measure.atoms) else domain
                 raise DomainError(
                     f"{name} has {columns[j, np.argmin(inside)]} for variable {variables[j]!r}, outside its domain "
                     f"{domain}; stay inside it, or use a basis on a wider domain"

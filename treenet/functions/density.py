@@ -6,26 +6,29 @@ import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from treenet.bases.algebra import conversion, orthonormal
+from treenet.bases.algebra import orthonormal
 from treenet.bases.basis import FullBasis
 from treenet.bases.derived import Weighted
 from treenet.bases.measures import Counting, Uniform
+from treenet.bases.overlaps import conversion
+from treenet.callables import require_rowwise
 from treenet.functions import expectations
-from treenet.functions.batches import as_variables, over_points, require_inside
+from treenet.functions.batches import as_variables, over_points, require_inside, values_at
 from treenet.functions.function import TreeFunction, describe, matching_bases, rows_at
 from treenet.functions.sampler import draws as sampling
 from treenet.functions.sampler.program import Program, compile_program
 from treenet.functions.structured import Additive, FunctionSum, Separable, terms_of
-from treenet.inputs import Array, Seed, as_count, as_floats, as_points, as_positive
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_points, as_positive, as_seed
 from treenet.network import Tree, TreeTensor, sweep
 from treenet.registry import register
 
 _KEPT_PROGRAMS = 4
+_PROBES = 7  # draws on which a callable is tried
 
 
 @register("Density")
@@ -52,7 +55,8 @@ class Density:
             raise TypeError("tensor is complex; a density needs real coefficients")
         if not 1e-12 <= as_positive(floor, "floor") < 1:
             raise ValueError(f"floor must be at least 1e-12 and below 1, not {floor!r}")
-        bases = tuple(map(cache(orthonormal), given))
+        made = cache(orthonormal)
+        bases = tuple(basis if basis.is_orthonormal else made(basis) for basis in given)
         triples = zip(tensor.tree.variables, given, bases, strict=True)
         changes = {v: conversion(old, new) for v, old, new in triples if not old.is_orthonormal}
         tensor = TreeTensor(tensor.tree, [np.asarray(c, float) for c in tensor.cores], log_scale=tensor.log_scale)
@@ -76,6 +80,8 @@ class Density:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Density:
+        if not all(basis.is_orthonormal for basis in matching_bases(state["tensor"], state["basis"])):
+            raise ValueError("a density is saved in orthonormal bases, which these are not")
         return cls(**state)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,6 +94,14 @@ class Density:
         log_weight = sum(b.measure.log_weight(b.breaks[:1])[0] for b, f in zip(self.bases, flat, strict=True) if f)
         tensor = TreeTensor(self.tree, self.tensor.cores, log_scale=self.tensor.log_scale + log_weight)
         return TreeFunction(tensor, [b if f else Weighted(b) for b, f in zip(self.bases, flat, strict=True)])
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """What sets this density's default stream of random numbers apart from any other's."""
+        return str(as_seed(DEFAULT_SEED, self.tensor.cores, self.bases).entropy)
+
+    def _seed(self, seed: Seed, *context: Any) -> np.random.SeedSequence:
+        return as_seed(seed, self._fingerprint if isinstance(seed, type(DEFAULT_SEED)) else None, *context)
 
     def _program(self, given: tuple[int, ...] = ()) -> Program:
         program = self._programs.get(given)
@@ -103,12 +117,13 @@ class Density:
         return over_points(lambda c: sampling.log_density(program, c), x, self.tree.variables, program.lanes)
 
     def pdf(self, x: Any) -> Any:
-        """The density of `sample`'s distribution; for discrete variables, a probability."""
+        """The density of `sample`'s distribution; in a discrete variable and at an atom, a probability."""
         return np.exp(self.logpdf(x))
 
-    def sample(self, n: int, seed: Seed = 0) -> Array:
+    def sample(self, n: int, seed: Seed = DEFAULT_SEED) -> Array:
         """``n`` independent draws, ``(n, d)``."""
-        return sampling.draw(self._program(), np.zeros((1, 0)), as_count(n, "n", 0), seed)[0]
+        n = as_count(n, "n", 0)
+        return sampling.draw(self._program(), np.zeros((1, 0)), n, self._seed(seed, "Density.sample", n))[0]
 
     def marginal(self, variables: Any) -> Density:
         """The distribution of ``variables``. Integer variables stay in order; other labels take the order given."""
@@ -145,7 +160,7 @@ class Density:
         """The covariance of the expansion, ``(d, d)``."""
         return expectations.covariance(self.tensor, self.bases)
 
-    def expect(self, f: Any, *, n_samples: int = 100_000, seed: Seed = 0) -> Any:
+    def expect(self, f: Any, *, n_samples: int = 100_000, seed: Seed = DEFAULT_SEED) -> Any:
         """``E[f]``: by contraction for an Additive, a Separable, a TreeFunction and their sums.
 
         Any other callable, from ``(n, d)`` to ``(n, ...)``, is averaged over ``n_samples`` draws.
@@ -155,14 +170,14 @@ class Density:
         if not callable(f):
             raise TypeError(f"f must be an Additive, a Separable, a TreeFunction or another callable, not {f!r}")
         n = as_count(n_samples, "n_samples")
-        values = as_floats(f(self.sample(n, seed)), "the value of f")
-        if values.shape[:1] != (n,) or not np.isfinite(values).all():
-            raise ValueError(f"f returned shape {values.shape} for {n} points; it must give one finite value for each")
-        return values.mean(axis=0)
+        values = partial(values_at, f, scalar=False)
+        probes = self.sample(_PROBES + (len(self.bases) == _PROBES), seed=0)  # not square, to show swapped axes
+        require_rowwise(values, probes, "f")
+        return values(self.sample(n, self._seed(seed, "Density.expect", values(probes), n))).mean(axis=0)
 
 
 def sample_conditional(
-    density: Density, given_variables: Sequence[Hashable], values: Any, n: int = 1, seed: Seed = 0
+    density: Density, given_variables: Sequence[Hashable], values: Any, n: int = 1, seed: Seed = DEFAULT_SEED
 ) -> Array:
     """For each row of ``values`` ``(m, k)``, ``n`` draws of the other variables: ``(m, n, d - k)``.
 
@@ -174,7 +189,9 @@ def sample_conditional(
     columns = tuple(density.tree.column(v) for v in given)
     points, single = as_points(values, given, "values")
     require_inside(points.T, [density.bases[j] for j in columns], given, "values")
-    draws = sampling.draw(density._program(columns), points, as_count(n, "n", 0), seed)
+    n = as_count(n, "n", 0)
+    root = density._seed(seed, "sample_conditional", columns, points, n)
+    draws = sampling.draw(density._program(columns), points, n, root)
     return draws[0] if single else draws
 
 

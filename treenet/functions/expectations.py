@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.basis import FullBasis, Univariate, values_of
-from treenet.bases.measures import SplineMeasure, integrate, panel_rule
+from treenet.bases.basis import FullBasis
+from treenet.bases.measures import SplineMeasure
+from treenet.bases.overlaps import moments_beyond, overlap
+from treenet.bases.univariate import Univariate, values_of
 from treenet.errors import DomainError, warn
 from treenet.functions.batches import as_variables
 from treenet.functions.function import TreeFunction
@@ -66,7 +68,7 @@ def expectation(tensor: TreeTensor, bases: Sequence[FullBasis], f: Additive | Se
     if isinstance(f, TreeFunction):
         return _of_tree_function(tensor, bases, f)
     vectors = f.leg_vectors(tensor.tree.variables, bases)
-    mapped = any(isinstance(basis.measure, SplineMeasure) for basis in bases)
+    mapped = any(map(_has_guessed_tails, bases))
     moments = marginal_moments(tensor, bases) if mapped or isinstance(f, Additive) else []
     if mapped:
         _warn_of_far_tails(tensor.tree.variables, bases, moments, f.per_column(tensor.tree.variables))
@@ -76,14 +78,18 @@ def expectation(tensor: TreeTensor, bases: Sequence[FullBasis], f: Additive | Se
     return rescaled(*sweep(tensor, legs.__getitem__))[()]
 
 
+def _has_guessed_tails(basis: FullBasis) -> bool:
+    return isinstance(getattr(basis.measure, "continuous", basis.measure), SplineMeasure)
+
+
 def _warn_of_far_tails(
     variables: Sequence[Hashable], bases: Sequence[FullBasis], moments: list[Array], hs: Sequence[Univariate | None]
 ) -> None:
     """Past the data a fitted marginal is a guess, and a function that grows fast can take its whole mean from there."""
     for variable, basis, marginal, h in zip(variables, bases, moments, hs, strict=True):
-        if h is not None and isinstance(basis.measure, SplineMeasure):
-            x, widths = panel_rule(basis.measure.breaks, 6)
-            parts = widths * basis.weight(x) * np.abs((marginal @ basis.rows(x)) * values_of(h, x))
+        if h is not None and _has_guessed_tails(basis):
+            x, weights = basis.measure.panels(basis.measure.breaks, 6)
+            parts = weights * np.abs((marginal @ basis.rows(x)) * values_of(h, x))
             far = parts[np.abs(basis.measure.cdf(x) - 0.5) > 0.5 - _FAR].sum()
             if far > _FAR_SHARE * parts.sum():
                 message = (
@@ -95,31 +101,13 @@ def _warn_of_far_tails(
                 return
 
 
-def _cross_moments(own: FullBasis, other: FullBasis) -> tuple[Array, Array]:
-    """``E[other_l own_k]`` under the measure of ``own``, and ``E[own_k]`` over where ``other`` is not defined."""
-
-    def integrand(x: Array) -> Array:
-        inside = other.contains(x)
-        values = np.vstack([other.rows(np.where(inside, x, other.breaks[0])) * inside, ~inside])
-        return (values[:, None] * (own.rows(x) * own.weight(x))).reshape(-1, len(x))
-
-    if own == other:
-        return np.eye(own.size), np.zeros(own.size)
-    if own.measure.discrete:
-        table = integrand(own.quadrature()[0]).sum(axis=1)
-    else:
-        table = integrate(integrand, np.union1d(own.breaks, np.clip(other.breaks, *own.breaks[[0, -1]])))
-    table = table.reshape(other.size + 1, own.size)
-    return table[:-1], table[-1]
-
-
 def _of_tree_function(tensor: TreeTensor, bases: Sequence[FullBasis], f: TreeFunction) -> Any:
     tree = tensor.tree
     changes = {variable: basis.means for variable, basis in zip(tree.variables, bases, strict=True)}
-    moments, cross = marginal_moments(tensor, bases), cache(_cross_moments)
+    moments = marginal_moments(tensor, bases)
     for variable, basis in zip(as_variables(list(f.tree.variables), tree.variables, "f"), f.bases, strict=True):
         column = tree.column(variable)
-        changes[variable], outside = cross(bases[column], basis)
+        changes[variable], outside = overlap(bases[column], basis, "zero").T, moments_beyond(bases[column], basis)
         if abs(outside @ moments[column]) > _NEGLIGIBLE:
             raise DomainError(
                 f"f has the domain {basis.domain} for variable {variable!r}, which leaves out "

@@ -75,7 +75,7 @@ def _rescale(rows: Array, scale: Array) -> None:
 
 
 @_compiled
-def _remove_ripples(heights: Array, masses: Array, negative: Array, depth: Array, peak: Array) -> None:
+def _remove_ripples(heights: Array, masses: Array, limits: Any, negative: Array, depth: Array, peak: Array) -> None:
     """Zero each lane wherever it is no higher than its troughs are deep."""
     zero = heights.dtype.type(0)
     for lane in range(LANES):
@@ -91,7 +91,7 @@ def _remove_ripples(heights: Array, masses: Array, negative: Array, depth: Array
     clipped = False
     for lane in range(LANES):
         clipped |= depth[lane] > zero
-        depth[lane] = min(depth[lane], RIPPLE_MASS * negative[lane], RIPPLE_PEAK * peak[lane])
+        depth[lane] = min(depth[lane], limits[0] * negative[lane], limits[1] * peak[lane])
     for i in range(len(masses) if clipped else 0):
         for lane in range(LANES):
             heights[i, lane] *= heights.dtype.type(heights[i, lane] > depth[lane])
@@ -125,13 +125,13 @@ def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, end
 
 
 @_compiled
-def _place(grid: Array, step: int, hats: Array, levels: Array, shares: Array) -> None:
+def _place(grid: Array, step: int, second_draw: float, hats: Array, levels: Array, shares: Array) -> None:
     """Draw each level within its hat ``hats[0]``. It lies ``shares`` of the way to the knot ``hats[1]``."""
     for lane in range(LANES):
         hats[0, lane] = min(hats[0, lane], len(grid) - 1)
         shares[lane] = grid[hats[0, lane], 1]
     for lane in range(LANES):
-        second, left = levels[lane] * SECOND_DRAW, shares[lane]
+        second, left = levels[lane] * second_draw, shares[lane]
         second -= np.floor(second)
         leftward = second < left
         hats[1, lane] = hats[0, lane] + (-step if leftward else step)
@@ -173,6 +173,9 @@ def _load(inputs: Array, owners: Array, work: Array) -> None:
 
 @_compiled
 def _draw(
+    kinds: tuple[int, int, int, int],
+    ripple_limits: tuple[float, float],
+    second_draw: float,
     steps: Array,
     prelude: int,
     mass: int,
@@ -187,6 +190,7 @@ def _draw(
     levels: Array,
 ) -> Array:
     """``levels`` and ``owners`` are padded to a whole number of lanes."""
+    to_vector, to_matrix, on_right, at_leaf = kinds
     work = _aligned(height, inputs)
     most = leaves[:, 3].max() + _RUN
     heights, ends = _aligned(most, inputs), _aligned(most // _RUN + 2, inputs)
@@ -200,7 +204,7 @@ def _draw(
         for i in range(prelude if repeat else 0, len(steps)):
             kind, first, size, source, length, operand = steps[i]
             vector, out = work[source : source + length], work[first : first + size]
-            if kind == LEAF:
+            if kind == at_leaf:
                 slot, offset, begin, knots, step = leaves[operand]
                 padded = knots + -knots % _RUN
                 table = numbers[offset : offset + (padded + 1) * size].reshape(padded + 1, size)
@@ -211,15 +215,15 @@ def _draw(
                     if scratch[lane] <= tiny:  # a lane with no mass draws from the measure
                         heights[:padded, lane], scratch[lane] = 0, 1
                 drawn = levels[slot, start : start + LANES]
-                _remove_ripples(heights, masses[begin : begin + padded], ends[0], ends[1], ends[2])
+                _remove_ripples(heights, masses[begin : begin + padded], ripple_limits, ends[0], ends[1], ends[2])
                 _find_hats(heights, masses[begin : begin + padded], scratch, drawn, ends, hats[0])
-                _place(grids[begin : begin + knots], step, hats, drawn, shares)
+                _place(grids[begin : begin + knots], step, second_draw, hats, drawn, shares)
                 _write_legs(table, heights, scratch, low, hats, shares, out)
-            elif kind in (VECTOR, MATRIX):
+            elif kind in (to_vector, to_matrix):
                 np.dot(numbers[operand : operand + size * length].reshape(size, length), vector, out)
             else:
-                _times(work[operand:], vector, out, length if kind == RIGHT else 1, 1 if kind == RIGHT else size)
-            if kind != MATRIX:
+                _times(work[operand:], vector, out, length if kind == on_right else 1, 1 if kind == on_right else size)
+            if kind != to_matrix:
                 _rescale(out, scratch)
         for lane in range(LANES):
             signs[start + lane] = work[mass, lane]
@@ -231,7 +235,7 @@ def _in_runs(array: Array) -> Array:
 
 
 def _packed(program: Program, dtype: Any) -> tuple[Any, ...]:
-    """The program as a few flat arrays."""
+    """The program as a few flat arrays. Other files' constants come too, as numba's cache misses their changes."""
     arrays = [*program.constants, *(np.vstack([_in_runs(leaf.table), leaf.mean]) for leaf in program.leaves)]
     offsets = np.cumsum([0, *(array.size for array in arrays)])
     steps = np.array(program.steps, dtype=np.int64)
@@ -244,6 +248,9 @@ def _packed(program: Program, dtype: Any) -> tuple[Any, ...]:
         for leaf, offset in zip(program.leaves, offsets[len(program.constants) : -1], strict=True)
     ]
     return (
+        (VECTOR, MATRIX, RIGHT, LEAF),
+        (RIPPLE_MASS, RIPPLE_PEAK),
+        SECOND_DRAW,
         steps,
         program.prelude,
         program.mass,

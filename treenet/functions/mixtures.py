@@ -9,19 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import BSpline, Legendre, is_flat, orthonormal, overlap
+from treenet.bases import Atoms, BSpline, FullBasis, Legendre, is_flat, orthonormal, overlap
 from treenet.functions.density import Density
 
 DEGREE = 64  # the most that a mixture gets
 
 
-def _common_basis(bases: tuple[Any, ...]) -> Any:
+def _common_basis(bases: tuple[FullBasis, ...]) -> FullBasis:
     if len(set(bases)) == 1:
         return bases[0]
-    special = [b for b in bases if b.periodic or b.measure.discrete]
-    if special:
-        return max(special, key=lambda basis: basis.size)
-    ends = [b.domain if np.isfinite(b.domain).all() else b.measure.quantile(np.array([1e-9, 1 - 1e-9])) for b in bases]
+    periodic = [basis for basis in bases if basis.periodic]
+    if periodic or all(basis.measure.discrete for basis in bases):
+        return max(periodic or bases, key=lambda basis: basis.size)
+    if not all(basis.measure.is_continuous for basis in bases):
+        return _with_all_atoms(bases)
+    far = np.array([1e-9, 1 - 1e-9])
+    ends = np.array([b.domain if np.isfinite(b.domain).all() else b.measure.quantile(far) for b in bases])
     lo, hi = float(np.min(ends)), float(np.max(ends))
     if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
         return max(bases, key=lambda basis: basis.size)
@@ -30,7 +33,22 @@ def _common_basis(bases: tuple[Any, ...]) -> Any:
     return _splines(bases, lo, hi)
 
 
-def _splines(bases: Sequence[Any], lo: float, hi: float) -> Any:
+def _with_all_atoms(bases: Sequence[FullBasis]) -> FullBasis:
+    """The atoms and discrete values of every basis, beside a common basis for the continuous parts."""
+    own = [basis.quadrature()[0] if basis.measure.discrete else basis.measure.atoms for basis in bases]
+    points, index = np.unique(np.concatenate(own), return_inverse=True)
+    masses = np.concatenate([basis.weight(atoms) for basis, atoms in zip(bases, own, strict=True)]) / len(bases)
+    parts = tuple(part for part in map(_continuous_part, bases) if part is not None)
+    return orthonormal(Atoms(tuple(points), tuple(np.bincount(index, masses)), _common_basis(parts) if parts else None))
+
+
+def _continuous_part(basis: Any) -> FullBasis | None:
+    while basis is not None and len(basis.measure.atoms):
+        basis = basis.basis
+    return None if basis is None or basis.measure.discrete else basis
+
+
+def _splines(bases: Sequence[FullBasis], lo: float, hi: float) -> FullBasis:
     """Cubic splines with knots wherever any of the bases has detail. Polynomials would ripple over a long tail."""
     tail = np.logspace(-5, -2, 7)
     knots: list[tuple[float, float]] = []

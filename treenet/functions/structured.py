@@ -6,19 +6,22 @@ import cmath
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
 from treenet.bases.arguments import bases_for
-from treenet.bases.basis import FullBasis, Univariate, values_of
+from treenet.bases.basis import FullBasis
+from treenet.bases.univariate import Univariate, require_elementwise, values_of
 from treenet.functions.batches import as_variables, block_length, over_points
 from treenet.functions.function import TreeFunction
 from treenet.inputs import Array, as_number, is_series
 from treenet.network import Tree, TreeTensor, check_size
 from treenet.network.tree import require_tree
+
+_PROBES = 5  # points on which a callable is tried
 
 
 def _widened(number: Any) -> Any:
@@ -65,6 +68,13 @@ class _Linear:
 class _OneAtATime(_Linear):
     h: Univariate | Mapping[Hashable, Univariate]
 
+    @cached_property
+    def _probed(self) -> set[int]:
+        return set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"h": self.h}
+
     def __post_init__(self) -> None:
         if isinstance(self.h, Mapping):
             object.__setattr__(self, "h", dict(self.h))
@@ -83,11 +93,18 @@ class _OneAtATime(_Linear):
         functions = self.per_column(labels)
 
         def work(columns: Array) -> Array:
-            pairs = zip(labels, functions, columns, strict=True)
-            values = [values_of(h, column, f"h for variable {v!r}") for v, h, column in pairs if h is not None]
+            triples = zip(labels, functions, columns, strict=True)
+            values = [self._values(h, column, f"h for variable {v!r}") for v, h, column in triples if h is not None]
             return self._combine(values, columns.shape[1])
 
         return over_points(work, x, labels, block_length(len(labels)))
+
+    def _values(self, h: Univariate, x: Array, name: str) -> Array:
+        """``h(x)``. The first points that can show whether ``h`` mixes its entries are used to find out."""
+        if id(h) not in self._probed and len(distinct := np.unique(x)) > 2:
+            require_elementwise(h, distinct[:: -(-len(distinct) // _PROBES)], name)
+            self._probed.add(id(h))
+        return values_of(h, x, name)
 
     def _combine(self, values: list[Array], n: int) -> Array:
         raise NotImplementedError

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import bases_for, orthonormal
+from treenet.bases import FullBasis, bases_for, orthonormal
 from treenet.data.samples import Samples
 from treenet.data.shards import Block
 from treenet.errors import warn
@@ -69,7 +69,7 @@ class SketchMoments:
     """The outcome of both passes. `density` assembles it under the same or stricter settings, without the data."""
 
     tree: Tree
-    bases: tuple[Any, ...]
+    bases: tuple[FullBasis, ...]
     settings: SketchSettings
     spectra: tuple[Spectrum, ...]
     moments: Moments
@@ -111,7 +111,9 @@ def _whitening(covariance: Array, mean: Array, rounding: float) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])).T * scale
 
 
-def _edge_modes(gram: Array, sides: Sides, count: float, rounding: float, settings: SketchSettings) -> Any:
+def _edge_modes(
+    gram: Array, sides: Sides, count: float, rounding: float, settings: SketchSettings
+) -> tuple[Spectrum, Modes]:
     rows = np.concatenate([sides.inner, sides.outer])
     mean = gram[0, rows]
     covariance = gram[rows][:, rows] - np.outer(mean, mean)
@@ -132,7 +134,9 @@ def _with_constant(matrix: Array, mean: Array) -> Array:
     return full
 
 
-def _prepare(sketch: AnySketch, tree: Tree, bases: Sequence[Any], pilot: Block) -> tuple[Plan, list[Sequence[Sides]]]:
+def _prepare(
+    sketch: AnySketch, tree: Tree, bases: Sequence[FullBasis], pilot: Block
+) -> tuple[Plan, list[Sequence[Sides]]]:
     """The plan, and which edges each of its tables serves."""
     rows = inside(bases, pilot).rows
     if not len(rows):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from treenet.bases import Legendre
+from treenet.bases import FullBasis, Legendre
 from treenet.inputs import Array
 from treenet.runtime import load_kernels
 
@@ -53,22 +53,22 @@ def kernels_for(dtype: Any) -> Any:
     return load_kernels("treenet.sketching.kernels") if dtype == np.float32 else None
 
 
-def basis_rows(basis: Any, values: Array, dtype: Any, count: int | None = None) -> Array:
+def basis_rows(basis: FullBasis, values: Array, dtype: Any, count: int | None = None) -> Array:
     """The first ``count`` basis functions at ``values`` of shape ``(g, n)``, as ``(g, count, n)``."""
     low, high = basis.domain
     if type(basis) is Legendre and (kernels := kernels_for(dtype)):
         rows = np.empty((len(values), count or basis.size, values.shape[1]), dtype)
         kernels.legendre(values, low, high, np.array(basis.steps), rows)
         return rows
-    # Single precision would blur a narrow domain far from zero, so such values are narrowed only afterwards.
-    safe = max(abs(low), abs(high)) <= 16 * (high - low) < 1e30 and high - low > 1e-30
+    # Single precision would blur a narrow domain far from zero, or miss an atom: those are narrowed only afterwards.
+    safe = max(abs(low), abs(high)) <= 16 * (high - low) < 1e30 and high - low > 1e-30 and not len(basis.measure.atoms)
     rows = basis.rows((values.astype(dtype, copy=False) if safe else values).ravel(), count)
     return rows.astype(dtype, copy=False).reshape(len(rows), *values.shape).swapaxes(0, 1)
 
 
-def bunches(bases: Sequence[Any], columns: Sequence[int]) -> list[list[int]]:
+def bunches(bases: Sequence[FullBasis], columns: Sequence[int]) -> list[list[int]]:
     """Nearby entries of ``columns`` that share a basis. They are evaluated together, in fewer calls."""
-    found: dict[tuple[int, Any], list[int]] = {}
+    found: dict[tuple[int, FullBasis], list[int]] = {}
     for place, column in enumerate(columns):
         found.setdefault((place // _BUNCH, bases[column]), []).append(place)
     return list(found.values())
@@ -77,7 +77,7 @@ def bunches(bases: Sequence[Any], columns: Sequence[int]) -> list[list[int]]:
 class Standardised:
     """The leading basis functions of each variable in the line-up, centred and scaled on a pilot sample."""
 
-    def __init__(self, bases: Sequence[Any], columns: Array, centres: list[Array], scales: list[Array]) -> None:
+    def __init__(self, bases: Sequence[FullBasis], columns: Array, centres: list[Array], scales: list[Array]) -> None:
         self.sizes = np.array([len(centre) for centre in centres])
         self.offsets = np.zeros(len(columns), dtype=int)  # the row of each variable's first function
         self._bunches, row = [], 0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.bases import Discrete
+from treenet.bases import FullBasis
 from treenet.data.shards import Block
 from treenet.inputs import Array
 from treenet.network import Node, Tree
@@ -64,14 +64,14 @@ class Modes(NamedTuple):
     outer: Array
 
 
-def inside(bases: Sequence[Any], block: Block) -> Block:
+def inside(bases: Sequence[FullBasis], block: Block) -> Block:
     """The rows that lie in every basis's domain."""
     if not len(block.rows):
         return block
     low, high = block.rows.min(axis=0), block.rows.max(axis=0)
     keep = np.ones(len(block.rows), dtype=bool)
     for j, basis in enumerate(bases):
-        if isinstance(basis, Discrete) or not basis.domain[0] <= low[j] <= high[j] <= basis.domain[1]:
+        if not basis.covers(low[j], high[j]):
             keep &= basis.contains(block.rows[:, j])
     return block if keep.all() else block.where(keep)
 
@@ -89,7 +89,7 @@ def _moments(sums: Sequence[Array], kept: Block, block: Block) -> Moments:
     return Moments(tuple(sums), float(weights.sum()), float(weights @ weights), n, len(block.rows) - n)
 
 
-def edge_moments(plan: Plan, bases: Sequence[Any], dtype: Any, block: Block) -> Moments:
+def edge_moments(plan: Plan, bases: Sequence[FullBasis], dtype: Any, block: Block) -> Moments:
     """First pass: for each table of sketch functions, the sum of their pairwise products."""
     kept = inside(bases, block)
     sums, kernels = [], kernels_for(dtype)
@@ -101,7 +101,7 @@ def edge_moments(plan: Plan, bases: Sequence[Any], dtype: Any, block: Block) -> 
 
 
 def core_moments(
-    plan: Plan, tree: Tree, bases: Sequence[Any], modes: Sequence[Modes], dtype: Any, block: Block
+    plan: Plan, tree: Tree, bases: Sequence[FullBasis], modes: Sequence[Modes], dtype: Any, block: Block
 ) -> Moments:
     """Second pass: for each node, the sums of ``basis x phi(children) x psi(parent)`` and of its square."""
     kept = inside(bases, block)

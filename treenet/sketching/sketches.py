@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from treenet.bases import Discrete
+from treenet.bases import Discrete, FullBasis
 from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters
@@ -21,6 +21,8 @@ from treenet.sketching.features import MAX_FACTORS, AtomPlan, Feature, Plan, Sid
 Pairs = tuple[tuple[int, int], ...] | None
 
 _LEAST_SPREAD = 1e-6  # a basis function that varies less than this on the pilot sample is not scaled up
+_MOST_FUNCTIONS, _FEW_VARIABLES = 160, 16  # more functions add more noise than detail; so few variables can afford them
+_FEWEST_FUNCTIONS = 48  # fewer would not see past the nearest neighbours
 
 
 @runtime_checkable
@@ -88,7 +90,8 @@ AnySketch = Sketch | ClusterSketch | ProductSketch
 
 
 def default_size(variables: int) -> int:
-    return 160 if variables <= 16 else 96 if variables <= 64 else 48
+    """Functions a side, falling as the root of the number of variables so that the cost of a row grows in step."""
+    return int(np.clip(_MOST_FUNCTIONS * (_FEW_VARIABLES / variables) ** 0.5, _FEWEST_FUNCTIONS, _MOST_FUNCTIONS))
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class UserPlan:
             yield Table(table, [Sides(edge.index, rows[: s.shape[1]], rows[s.shape[1] :])])
 
 
-def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequence[Any], pilot: Array) -> Plan:
+def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequence[FullBasis], pilot: Array) -> Plan:
     """Choose every edge's functions. ``pilot`` is a few rows of the samples, for scales and correlations."""
     d = len(bases)
     size = sketch.size or default_size(d)
@@ -173,7 +176,7 @@ def _kind_numbers(sketch: ClusterSketch, d: int) -> tuple[Array, Pairs]:
     return np.array([numbers[kind] for kind in kinds]), pairs
 
 
-def _standardise(lineup: Lineup, bases: Sequence[Any], pilot: Array, most: int) -> tuple[list[Array], ...]:
+def _standardise(lineup: Lineup, bases: Sequence[FullBasis], pilot: Array, most: int) -> tuple[list[Array], ...]:
     """For each variable in the line-up: its leading functions' means, their scales, and their standardised values."""
     centres, scales, values = [], [], []
     for column in lineup.columns:
@@ -196,7 +199,7 @@ def _align_signs(lineup: Lineup, scales: list[Array], first: Array) -> None:
         recent[kind] = 0.7 * recent[kind] + sign * values
 
 
-def _degrees(basis: Any, count: int) -> tuple[int, ...]:
+def _degrees(basis: FullBasis, count: int) -> tuple[int, ...]:
     """How rough each of the functions 1..count is."""
     if isinstance(basis, Discrete):
         return (1,) * count

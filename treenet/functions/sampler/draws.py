@@ -144,8 +144,9 @@ def _inputs(program: Program, columns: Array, dtype: Any) -> Array:
     for (basis, rank, _), members in groupby(range(len(columns)), alike.__getitem__):
         group = list(members)
         low, high = basis.domain
-        # Single precision would blur a narrow domain far from zero.
-        narrow = dtype if 1e-20 < max(-low, high) <= min(4 * (high - low), 1e20) and not basis.periodic else np.float64
+        # Single precision would blur a narrow domain far from zero, and miss an atom.
+        safe = 1e-20 < max(-low, high) <= min(4 * (high - low), 1e20)
+        narrow = dtype if safe and not basis.periodic and not len(basis.measure.atoms) else np.float64
         rows = basis.rows(columns[group].astype(narrow).ravel()).reshape(basis.size, len(group), m)
         legs = np.array([program.given[j][1] for j in group], narrow) @ rows.swapaxes(0, 1)
         scale = 1 / np.abs(legs).max(axis=1, keepdims=True, initial=np.finfo(narrow).tiny)

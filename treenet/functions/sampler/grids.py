@@ -9,7 +9,7 @@ import numpy as np
 
 from treenet.bases.basis import FullBasis
 from treenet.bases.derived import Mapped
-from treenet.bases.measures import gauss
+from treenet.bases.quadrature import gauss
 from treenet.inputs import Array
 from treenet.network import check_size
 
