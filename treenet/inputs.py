@@ -8,12 +8,25 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from treenet.containers import (
+    Array,
+    aligned,
+    as_floats,
+    column_names,
+    columns_by_name,
+    groups_of,
+    is_dask,
+    is_series,
+    is_xarray,
+    row_index,
+)
 
 __all__ = [
     "DEFAULT_SEED",
     "Array",
     "Seed",
+    "aligned",
     "as_count",
     "as_floats",
     "as_number",
@@ -22,13 +35,17 @@ __all__ = [
     "as_rows",
     "as_seed",
     "child_seed",
+    "column_names",
     "frozen",
+    "groups_of",
+    "is_dask",
     "is_series",
+    "is_xarray",
     "per_variable",
     "require_finite",
+    "row_index",
 ]
 
-Array = NDArray[Any]
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -122,49 +139,41 @@ def frozen(array: Any, dtype: Any = None) -> Array:
     return copy
 
 
-def as_floats(values: Any, name: str) -> Array:
-    """A C-ordered float64 array. It may be the caller's own, so never write to it or keep it."""
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; drop or fill them first")
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "biufO":
-            return np.asarray(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-
-
-def require_finite(rows: Array, name: str, variables: Sequence[Hashable] | None = None, first_row: int = 0) -> None:
+def require_finite(
+    rows: Array,
+    name: str,
+    variables: Sequence[Hashable] | None = None,
+    first_row: int = 0,
+    remedy: str = "drop or fill that row",
+) -> None:
     """Refuse NaN and infinity in a 2D array that starts at row ``first_row`` of the argument ``name``."""
     finite = np.isfinite(rows)
     if not finite.all():
         row, column = (int(i) for i in np.unravel_index(np.argmin(finite), rows.shape))
         label = column if variables is None else variables[column]
-        raise ValueError(
-            f"{name} has {rows[row, column]} at row {first_row + row}, column {label!r}; drop or fill that row"
-        )
+        raise ValueError(f"{name} has {rows[row, column]} at row {first_row + row}, column {label!r}; {remedy}")
 
 
 def as_rows(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[Any, bool]:
     """An ``(n, d)`` array with columns in the order of ``variables``, and whether ``x`` was one point.
 
     Arrays are neither copied nor read, so a memory map stays on disk: pass slices of the result to `as_floats`
-    and `require_finite`. A DataFrame's columns are matched by name, as are the entries of one of its rows. If there is
-    one variable, a longer vector is a column of points.
+    and `require_finite`. The columns of a DataFrame, Dataset or dict are matched by name, as are the entries of
+    one of their rows. If there is one variable, a longer vector is a column of points.
     """
     d = len(variables)
     if is_series(x) and (d > 1 or _names_a_row(x, variables)):
-        x = _columns_by_name(x.to_frame().T, variables, name)[0]
-    elif hasattr(x, "columns"):
-        x = _columns_by_name(x, variables, name)
+        x = columns_by_name(x.to_frame().T, variables, name)[0]
+    elif column_names(x) is not None:
+        x = columns_by_name(x, variables, name)
     rows = x if type(x) in (np.ndarray, np.memmap) else as_floats(x, name)
     if rows.shape == (d,) or (rows.ndim == 0 and d == 1):
         return rows.reshape(1, d), True
     if rows.ndim == 1 and d == 1:
         return rows[:, None], False
     if rows.ndim != 2 or rows.shape[1] != d:
-        raise ValueError(f"{name} has shape {rows.shape}, but needs {d} columns: pass shape (n, {d}) or ({d},)")
+        hint = "; its axes look swapped, so transpose it" if rows.ndim == 2 and len(rows) == d else ""
+        raise ValueError(f"{name} has shape {rows.shape}, but needs {d} columns: pass shape (n, {d}) or ({d},){hint}")
     return rows, False
 
 
@@ -176,42 +185,9 @@ def as_points(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[A
     return points, single
 
 
-def is_series(value: Any) -> bool:
-    """Whether this is a pandas Series, whose entries have names."""
-    return hasattr(value, "to_frame") and hasattr(value, "keys")
-
-
 def _names_a_row(series: Any, variables: Sequence[Hashable]) -> bool:
     """Whether a Series is a row that holds the one variable, and not that variable's column."""
     return any(v != series.name and not isinstance(v, numbers.Integral) and v in series.index for v in variables)
-
-
-def _columns_by_name(frame: Any, variables: Sequence[Hashable], name: str) -> Any:
-    columns = list(frame.columns)
-    position = {column: j for j, column in enumerate(columns)}
-    if len(position) < len(columns):
-        repeated = next(column for j, column in enumerate(columns) if position[column] != j)
-        raise ValueError(f"{name} has two columns named {repeated!r}; rename one")
-    missing = [variable for variable in variables if variable not in position]
-    if not missing:
-        return _numbers_of(frame[list(variables)], name)
-    if len(missing) == len(columns) and list(variables) == list(range(len(columns))):
-        return _numbers_of(frame, name)  # the variables have no names to match
-    raise ValueError(f"{name} has no column named {missing[0]!r}; its columns are {columns[:12]}")
-
-
-def _numbers_of(frame: Any, name: str) -> Any:
-    """A DataFrame's values, with NaN for whatever it counts as missing."""
-    array = frame.to_numpy()
-    if array.dtype.kind != "O" or not hasattr(frame, "isna"):
-        return array
-    array, floats = np.where(frame.isna().to_numpy(), np.nan, array), np.empty(array.shape)
-    for j, column in enumerate(frame.columns):
-        try:
-            floats[:, j] = array[:, j]
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must hold real numbers; encode or drop its column {column!r} ({error})") from None
-    return floats
 
 
 def per_variable(value: Any, variables: Sequence[Hashable], name: str, *, single: bool) -> tuple[Any, ...]:

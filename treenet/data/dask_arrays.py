@@ -14,10 +14,6 @@ from treenet.inputs import Array, as_floats
 _WINDOW_BYTES = 2**28  # of chunks that are computed together and held, here or for each worker
 
 
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
-
-
 class Span(NamedTuple):
     """Some rows of a delayed chunk that has ``size`` bytes in all."""
 

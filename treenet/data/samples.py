@@ -15,10 +15,9 @@ import numpy as np
 from treenet.data import workers
 from treenet.data.dask_arrays import DaskRows
 from treenet.data.keeping import kept_shards
-from treenet.data.shards import Block, HoldOut, Reader, Shard, as_table, joined, labels_of, shard_rows, table_shards
+from treenet.data.shards import Block, HoldOut, Reader, Shard, as_table, joined, shard_rows, table_shards, variables_of
 from treenet.data.survey import Survey, survey_of, thinned_by_weight
-from treenet.inputs import Array, as_floats, frozen
-from treenet.network.builders import column_order
+from treenet.inputs import Array, aligned, as_floats, frozen
 from treenet.relay import Relay
 from treenet.runtime import progress_bar
 
@@ -29,9 +28,10 @@ Step = Callable[[Block], Block]
 class Samples:
     """Rows of data for the sketching engine.
 
-    ``source`` is an ``(n, d)`` array, memory map, DataFrame or Dask array; or a re-iterable of such chunks, or a
-    function that returns an iterator of them. It is read in shards of a fixed length, so a result does not depend on
-    how the source is chunked or on the executor. The source must not change while it is in use.
+    ``source`` is an ``(n, d)`` array, memory map, table of named columns, xarray or Dask collection; or a re-iterable
+    of such chunks, or a function that returns an iterator of them. ``weights`` with an index are matched to the rows by
+    it. The source is read in shards of a fixed length, so a result does not depend on how it is chunked or on the
+    executor. It must not change while it is in use.
     """
 
     def __init__(
@@ -54,6 +54,8 @@ class Samples:
             raise ValueError(f"{' and '.join(sources)} must have the same number of rows, not {lengths}")
         labels = [v if len(tables) == 1 else (table.name, v) for table in tables for v in table.variables]
         count = -(-lengths[0] // shard_rows(len(labels))) if len(lengths) == len(tables) else None
+        first = tables[0].data if isinstance(tables[0].data, list) else next(iter(sources.values()))
+        weights = aligned(weights, first, "weights")
         self._start(partial(table_shards, tables, _as_weights(weights)), count, labels, executor)
         self._in_caller = len(lazy) < len(tables) or not workers.is_client(executor)
 
@@ -218,11 +220,6 @@ def as_samples(
             raise ValueError(f"the samples' variables {source.variables[:8]} are not the tree's {variables[:8]}")
         return source
     return Samples(source, variables or variables_of(source, "samples"), weights=weights, executor=executor)
-
-
-def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
-    """The labels of the columns of any source of `Samples`, in a tree's order."""
-    return column_order(labels_of(source, name))
 
 
 def _as_weights(weights: Any) -> Array | None:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.data.dask_arrays import DaskRows, is_dask
+from treenet.containers import column_names, columns_by_name, groups_of, is_dask, is_series, is_xarray
+from treenet.data.dask_arrays import DaskRows
+from treenet.errors import warn
 from treenet.inputs import Array, as_floats, as_rows, require_finite
+from treenet.network.builders import column_order
+
+_WIDE = 50  # columns from which a table with far fewer rows was more likely meant the other way round
 
 
 class Block(NamedTuple):
@@ -114,35 +119,65 @@ def shard_rows(columns: int) -> int:
 
 def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Table:
     """Classify a source without reading it. Unnamed columns are numbered."""
-    if not (hasattr(source, "shape") or _is_chunked(source)):
-        source = as_floats(source, name)
-    own = labels_of(source, name)
+    source = _ungrouped(source)
+    own = _labels_of(source, name)
     labels = own if variables is None else tuple(variables)
+    if _is_chunked(source):
+        return Table(name, labels, source)
+    if column_names(source) is not None:
+        source = columns_by_name(source, labels, name)
+    elif is_xarray(source):
+        source = source.data
     if is_dask(source):
-        return Table(name, labels, DaskRows.of(source, labels, name))
-    return Table(name, labels, source if _is_chunked(source) else as_rows(source, labels, name)[0])
+        array = source.to_dask_array() if hasattr(source, "to_dask_array") else source
+        return Table(name, labels, DaskRows.of(array, labels, name))
+    rows = as_rows(source, labels, name)[0]
+    if not len(rows):
+        raise ValueError(f"{name} has shape {rows.shape}, so there are no samples to fit")
+    return Table(name, labels, rows)
 
 
-def labels_of(source: Any, name: str) -> tuple[Hashable, ...]:
-    """The labels of a source's columns, in its own order."""
+def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
+    """The labels of the columns of any source of `Samples`, in a tree's order: sorted, if they are integers.
+
+    An array with far more columns than rows is reported as having its axes swapped.
+    """
+    shape = getattr(source, "shape", ()) if column_names(source) is None else ()
+    if len(shape) == 2 and shape[0] and shape[1] >= max(_WIDE, 4 * shape[0]):
+        message = f"{name} has shape {shape}, so its axes look swapped: each row must be one point. Transpose it"
+        if shape[1] >= _WIDE * shape[0]:
+            raise ValueError(f"{message}, or pass a tree if it really has {shape[1]} variables")
+        warn(message)
+    return column_order(_labels_of(_ungrouped(source), name))
+
+
+def _ungrouped(source: Any) -> Any:
+    """A ``groupby`` as a list of chunks."""
+    groups = groups_of(source)
+    return source if groups is None else [g.to_frame(0) if is_series(g) else g for g in groups]
+
+
+def _labels_of(source: Any, name: str) -> tuple[Hashable, ...]:
     if isinstance(source, Iterator):
         raise TypeError(f"{name} is read several times, so it cannot be an iterator; pass a function that returns one")
-    rows = next(_chunks(source), None) if _is_chunked(source) else source
+    rows: Any = next(_chunks(source), None) if _is_chunked(source) else source
     if rows is None and source is not None:
         raise ValueError(f"{name} has no rows")
+    if names := column_names(rows):
+        return tuple(names)
     shape = rows.shape if hasattr(rows, "shape") else as_floats(rows, name).shape
     if len(shape) not in (1, 2):
         raise ValueError(f"{name} has shape {shape}; pass one sample in each row, shape (n, d)")
-    if 0 in shape:
+    if any(isinstance(length, int) and not length for length in shape):
         raise ValueError(f"{name} has shape {shape}, so there are no samples to fit")
-    return tuple(rows.columns) if hasattr(rows, "columns") else tuple(range(shape[1] if len(shape) == 2 else 1))
+    return tuple(range(shape[1] if len(shape) == 2 else 1))
 
 
 def _is_chunked(source: Any) -> bool:
-    if hasattr(source, "shape") or isinstance(source, str):
+    if hasattr(source, "shape") or isinstance(source, str | Mapping):
         return False
     if isinstance(source, Sequence):
-        return len(source) > 0 and np.ndim(source[0]) == 2
+        return len(source) > 0 and (isinstance(source[0], Mapping) or np.ndim(source[0]) == 2)
     return callable(source) or isinstance(source, Iterable)
 
 

@@ -33,7 +33,7 @@ def test_empty_trajectories_are_skipped_and_an_object_array_is_a_list():
         (lambda sde: markov.learn_evolution(sde, rank=3), "no option 'rank'.*max_rank"),
         (lambda sde: markov.learn_operator(sde, t=[0.5, 1]), "t must be one time.*learn_evolution"),
         (lambda sde: markov.learn_operator(sde, t0=None), "t0 must be a number"),
-        (lambda sde: markov.fit_trajectories({"run": RUN}), "trajectories is a mapping"),
+        (lambda sde: markov.fit_trajectories("run.npy"), "must be an array"),
     ],
 )
 def test_bad_arguments(call, message):

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
-from treenet.bases import as_domains
-from treenet.data import Block, Samples
+from treenet.bases import as_domains, optional_bases
+from treenet.data import Block, Samples, variables_of, warn_if_degrees
 from treenet.errors import warn
-from treenet.inputs import Seed, as_count, as_positive, as_seed
+from treenet.inputs import DEFAULT_SEED, Seed, as_positive, as_seed, row_index
 from treenet.markov.learning.from_sde import learn_operator, learn_operators
-from treenet.markov.learning.options import as_options, pair_labels
+from treenet.markov.learning.options import FitOptions, as_options, pair_labels
 from treenet.markov.learning.pipeline import Origin, fit_pairs
-from treenet.markov.learning.trajectories import as_runs, column_labels, lagged_pairs
+from treenet.markov.learning.trajectories import lagged_pairs, read_trajectories
 from treenet.markov.operators.operator import MarkovOperator
 
 __all__ = ["fit_operator", "fit_trajectories", "learn_operator", "learn_operators"]
+
+_ROWS_FOR_UNITS = 2048
 
 
 def _unchanged(block: Block) -> Block:
@@ -29,55 +32,78 @@ def fit_operator(
     *,
     t: float | None = None,
     weights: Any = None,
-    seed: Seed = 0,
+    seed: Seed = DEFAULT_SEED,
     executor: Any = None,
     **options: Any,
 ) -> MarkovOperator:
     """The operator that takes each row of ``x0`` to the same row of ``xt``, from any simulator or experiment.
 
-    Each is an ``(n, d)`` array, memory map, DataFrame or Dask array, or a re-iterable of chunks. The start points
+    Each is an ``(n, d)`` array, a table of named columns, or any other source of `Samples`. The start points
     may have any distribution. Those outside ``domain``, by default a box around them all, are left out and counted.
     Up to a tenth of the pairs are held out. ``t`` only labels the operator, and ``options`` (``degree``,
     ``max_rank``, ``tree``, ``basis``, ``method``, ``sketch``, ``threshold``, ``symmetries``, ``progress``) are those
     of `learn_operator`.
     """
     settings = as_options(options)
-    known = column_labels(x0) if settings.tree is None else settings.tree.variables
-    samples = Samples.side_by_side({"x0": x0, "xt": xt}, known, weights=weights, executor=executor)
-    variables = [label[1] for label in samples.variables[: len(samples.variables) // 2]]  # type: ignore[index]
-    box = None if domain is None else as_domains(domain, variables)
-    origin = Origin(names=("x0", "xt"), box=box, t=None if t is None else as_positive(t, "t"))
-    return fit_pairs(samples.map(_unchanged, pair_labels(variables)), origin, settings, as_seed(seed))
+    variables = variables_of(x0, "x0") if settings.tree is None else settings.tree.variables
+    _warn_if_reordered(row_index(x0), row_index(xt))
+    samples = Samples.side_by_side({"x0": x0, "xt": xt}, variables, weights=weights, executor=executor)
+    origin = Origin(names=("x0", "xt"), box=_box(domain, variables), t=None if t is None else as_positive(t, "t"))
+    return _fit(samples.map(_unchanged, pair_labels(variables)), variables, origin, settings, seed, "fit_operator")
 
 
 def fit_trajectories(
     trajectories: Any,
-    lag: int = 1,
+    lag: Any = 1,
     basis: Any = None,
     *,
     domain: Any = None,
-    seed: Seed = 0,
+    missing: str = "raise",
+    seed: Seed = DEFAULT_SEED,
     executor: Any = None,
     **options: Any,
 ) -> MarkovOperator:
     """The operator over ``lag`` frames, from one ``(frames, d)`` array or a list of them, of any lengths.
 
-    No pair spans two trajectories. Those with at most ``lag`` frames are skipped, and a warning counts them. A
-    periodic ``basis`` makes its variable wrap. ``options`` are as for `fit_operator`. Give trajectories of one
+    They may also be DataFrames or their ``groupby``, xarray objects, or dicts of columns. No pair spans two
+    trajectories, or a gap in a time index, or with ``missing="split"`` a row that holds NaN. With an index of dates
+    or durations, ``lag`` may be a duration. Trajectories with at most ``lag`` frames are skipped, and a warning counts
+    them. A periodic ``basis`` makes its variable wrap. ``options`` are as for `fit_operator`. Give trajectories of one
     variable the shape ``(frames, 1)``: many flat lists of one length are read as the frames of a single trajectory.
     """
-    settings, lag = as_options(options | {"basis": basis}), as_count(lag, "lag")
-    runs, variables = as_runs(trajectories, None if settings.tree is None else settings.tree.variables)
-    short = sum(len(run) <= lag for run in runs)
-    if short == len(runs):
-        longest = max(len(run) for run in runs)
+    settings = as_options(options | {"basis": basis})
+    read = read_trajectories(trajectories, None if settings.tree is None else settings.tree.variables, missing)
+    lag, variables = read.frames(lag), read.variables
+    longest = [max(map(len, pieces), default=0) for pieces in read.pieces]
+    if max(longest) <= lag:
         raise ValueError(
-            f"every trajectory is too short for lag = {lag}: the longest has {longest} frames; lower the lag"
+            f"every trajectory is too short for lag = {lag}: the longest has {max(longest)} frames without a gap; "
+            "lower the lag"
         )
-    if short:
-        message = f"skipped {short} of {len(runs)} trajectories, which have at most lag = {lag} frames"
-        warn(message)
-    samples = Samples(partial(lagged_pairs, runs, lag), pair_labels(variables), executor=executor)
-    box = None if domain is None else as_domains(domain, variables)
-    origin = Origin(names=("trajectories", "trajectories"), box=box, t=lag, lag=lag)
-    return fit_pairs(samples, origin, settings, as_seed(seed))
+    if short := sum(length <= lag for length in longest):
+        warn(f"skipped {short} of {len(longest)} trajectories, which have at most lag = {lag} frames")
+    samples = Samples(partial(lagged_pairs, read.runs, lag), pair_labels(variables), executor=executor)
+    origin = Origin(names=("trajectories", "trajectories"), box=_box(domain, variables), t=lag, lag=lag)
+    return _fit(samples, variables, origin, settings, seed, "fit_trajectories")
+
+
+def _box(domain: Any, variables: Sequence[Hashable]) -> Any:
+    return None if domain is None else as_domains(domain, variables, open=True)
+
+
+def _warn_if_reordered(first: Any, second: Any) -> None:
+    if first is None or second is None or first.equals(second) or not (first.is_unique and second.is_unique):
+        return
+    if len(first) == len(second) and first.nlevels == second.nlevels and first.isin(second).all():
+        warn("x0 and xt have one index in two orders, but are paired by position; to pair by it, pass xt.loc[x0.index]")
+
+
+def _fit(
+    pairs: Samples, variables: Sequence[Hashable], origin: Origin, settings: FitOptions, seed: Seed, caller: str
+) -> MarkovOperator:
+    bases, d = optional_bases(settings.basis, variables), len(variables)
+    root = as_seed(seed, caller, pairs.fingerprint(settings.progress))
+    if any(basis is not None and basis.periodic for basis in bases):
+        rows = pairs.head(_ROWS_FOR_UNITS).rows
+        warn_if_degrees(rows[:, :d], bases, variables, rows[:, d:])
+    return fit_pairs(pairs, origin, settings, root)
