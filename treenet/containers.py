@@ -90,7 +90,7 @@ def columns_by_name(table: Any, variables: Sequence[Hashable], name: str) -> Any
         raise ValueError(f"{name} has no column named {missing[0]!r}; its columns are {columns[:12]}")
     wanted = columns if unnamed else list(variables)
     if isinstance(table, Mapping | np.ndarray) or hasattr(type(table), "column_names"):
-        return _stacked({column: table[column] for column in wanted}, name)
+        return _stacked({column: table[column] for column in wanted}, table, name)
     if is_xarray(table):
         return table.data[:, [position[column] for column in wanted]]
     frame = table if unnamed else table[wanted]
@@ -114,18 +114,17 @@ def _numbers_of(frame: Any, name: str) -> Array:
     return floats
 
 
-def _stacked(columns: dict[Hashable, Any], name: str) -> Any:
-    """Columns side by side. A number stands for a constant column, and numbers alone for one point."""
+def _stacked(columns: dict[Hashable, Any], table: Any, name: str) -> Any:
+    """Columns of ``table`` side by side. A number stands for a constant column, and numbers alone for one point."""
     parts = list(columns.values())
-    if all(map(is_xarray, parts)):
-        if len({frozenset(part.dims) for part in parts if part.ndim}) > 1:
+    if is_xarray(table):
+        axes = [dim for dim in table.dims if dim in parts[0].dims]
+        if any(set(part.dims) != set(axes) for part in parts):
             raise ValueError(f"the variables of {name} have different dimensions; select those that share theirs")
-        xarray = sys.modules["xarray"]
-        parts = [part.data.ravel() if part.ndim else part.data for part in xarray.broadcast(*parts)]
+        parts = [part.transpose(*axes).data.ravel() if axes else part.data for part in parts]
     else:
-        first = next(filter(is_series, parts), None)
-        parts = [aligned(part, first, f"column {label!r} of {name}") for label, part in columns.items()]
-    if not all(is_dask(part) and hasattr(part, "chunks") for part in parts):
+        parts = [aligned(part, table, f"column {label!r} of {name}") for label, part in columns.items()]
+    if not all(is_dask(part) and hasattr(part, "numblocks") for part in parts):
         parts = [as_floats(part, f"column {label!r} of {name}") for label, part in zip(columns, parts, strict=True)]
     shapes = {label: part.shape for label, part in zip(columns, parts, strict=True) if part.ndim}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):

@@ -15,11 +15,18 @@ import numpy as np
 
 from treenet.errors import FormatError
 from treenet.inputs import Array
-from treenet.registry import name_of, type_named
+from treenet.registry import allowance, name_of, type_named
 
 _CODES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
 DTYPES: dict[str, np.dtype[Any]] = {np.dtype(code).name: np.dtype("<" + code) for code in _CODES}
 _COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set}
+REMEDY = "; if you trust the file, raise max_bytes"
+
+# Building an object may visit all that it holds, however deep. In sound files that is a few times what they store.
+_REVISITS = 128
+_FREE_VISITS = 2**16
+_BYTES_PER_VISIT = 2**13  # of max_bytes that buy the time to visit one more object
+_BYTES_PER_VALUE = 64  # likewise for one more value
 
 
 class Encoder:
@@ -90,8 +97,8 @@ class Encoder:
 class Decoder:
     """Rebuilds objects from what an `Encoder` collected, trusting none of it."""
 
-    def __init__(self, arrays: dict[str, Array]) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: dict[str, Array], max_bytes: int) -> None:
+        self._arrays, self._max_bytes = arrays, max_bytes
         self._claimed: Counter[str] = Counter()
         self._objects: list[Any] = []
 
@@ -99,14 +106,12 @@ class Decoder:
         """The last object, which holds the others."""
         if not isinstance(entries, list) or not entries:
             raise FormatError("its header lists no objects")
-        for entry in entries:
-            name = entry["type"]
-            cls = _registered(name)
-            state = {key: self.decode(item) for key, item in entry["state"].items()}
-            try:
-                self._objects.append(cls.from_state(state))
-            except Exception as error:
-                raise FormatError(f"it holds an invalid {name} ({type(error).__name__}: {error})") from error
+        _check_sharing(entries, sum(map(len, self._arrays.values())), self._max_bytes)
+        classes = [_registered(entry["type"]) for entry in entries]
+        with allowance(self._max_bytes + _REVISITS * sum(array.nbytes for array in self._arrays.values())):
+            for cls, entry in zip(classes, entries, strict=True):
+                state = {key: self.decode(item) for key, item in entry["state"].items()}
+                self._objects.append(_built(cls, entry["type"], state))
         return self._objects[-1]
 
     def decode(self, value: Any) -> Any:
@@ -149,6 +154,50 @@ class Decoder:
                 f"({len(flat):,} numbers in all)"
             )
         return flat[offset : offset + size].reshape(shape)
+
+
+def _built(cls: Any, name: str, state: dict[str, Any]) -> Any:
+    try:
+        return cls.from_state(state)
+    except (MemoryError, FormatError):
+        raise
+    except Exception as error:
+        raise FormatError(f"it holds an invalid {name} ({type(error).__name__}: {error})") from error
+
+
+def _contents(state: Any, numbers: int) -> tuple[int, int, list[Any]]:
+    """The count of values in an encoded state, that of its arrays' entries (up to ``numbers``), and its references."""
+    values, entries, references, waiting = 0, 0, [], list(state.values())
+    while waiting:
+        values += 1
+        match item := waiting.pop():
+            case {"object": int(index)}:
+                references.append(index)
+            case {"array": {"shape": list(shape)}} if len(shape) <= 64:
+                entries += abs(math.prod(length for length in shape if type(length) is int))
+            case dict():
+                waiting.extend(item.values())
+            case list():
+                waiting.extend(item)
+    return values, min(entries, numbers), references
+
+
+def _check_sharing(entries: list[dict[str, Any]], numbers: int, max_bytes: int) -> None:
+    """Refuse objects that refer to each other so often that a small file stands for a huge structure."""
+    objects: list[int] = []  # that each object holds, counted once for every way to reach them
+    values: list[int] = []  # likewise, but a list of one object many times holds its values once
+    contents = [_contents(entry["state"], numbers) for entry in entries]
+    visits = _FREE_VISITS + _REVISITS * sum(1 + len(held) for _, _, held in contents) + max_bytes // _BYTES_PER_VISIT
+    reads = _FREE_VISITS + _REVISITS * (numbers + sum(own for own, _, _ in contents)) + max_bytes // _BYTES_PER_VALUE
+    for own, array_entries, references in contents:
+        held = [index for index in references if 0 <= index < len(objects)]
+        objects.append(1 + sum(objects[index] for index in held))
+        values.append(own + array_entries + sum(values[index] for index in set(held)))
+        visits, reads = visits - objects[-1], reads - values[-1]
+        if min(visits, reads) < 0:
+            raise FormatError(
+                f"its objects hold each other so often that they stand for far more than its size{REMEDY}"
+            )
 
 
 def _registered(name: str) -> Any:

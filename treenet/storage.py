@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from treenet.encoding import DTYPES, Decoder, Encoder
+from treenet.encoding import DTYPES, REMEDY, Decoder, Encoder
 from treenet.errors import FormatError
 from treenet.inputs import Array, as_count
 from treenet.registry import name_of
@@ -28,6 +28,7 @@ VERSION = 1
 MAX_BYTES = 2**32
 MAX_HEADER_BYTES = 2**28
 _READ_BYTES = 2**24
+_PARSED = 64  # bytes of Python objects that one byte of JSON can turn into
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
@@ -57,14 +58,17 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Any:
     """Read an object that `save` wrote. Nothing in the file is executed, and it can name only registered types.
 
     Raises `FormatError`, with the file's name and the cause, if the file is damaged, is not treenet's, comes from a
-    newer release, or claims more than ``max_bytes`` of arrays (4 GiB by default).
+    newer release, or claims more than ``max_bytes`` of arrays (4 GiB by default). The time and memory that it takes
+    are bounded by the file's size and ``max_bytes``.
     """
     source, limit = _as_path(path), as_count(max_bytes, "max_bytes")
     with source.open("rb") as file:
         try:
             with _open_archive(file) as archive:
-                objects = _read_header(archive)
-                return Decoder(_read_arrays(archive, limit)).build(objects)
+                objects = _read_header(archive, os.fstat(file.fileno()).st_size + limit // _PARSED)
+                return Decoder(_read_arrays(archive, limit), limit).build(objects)
+        except MemoryError:
+            raise
         except FormatError as error:
             raise FormatError(f"cannot load {source}: {error}") from error.__cause__
         except Exception as error:  # zipfile, zlib, json and NumPy each have their own errors for damaged input
@@ -86,6 +90,8 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
     if target.exists() and not target.is_file():
         kind = IsADirectoryError if target.is_dir() else OSError
         raise kind(f"cannot save to {path}: it is not a regular file; give the name of one")
+    if target.exists():
+        os.close(os.open(target, os.O_WRONLY))  # renaming would get round a file's protection
     temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -121,11 +127,13 @@ def _open_archive(file: BinaryIO) -> zipfile.ZipFile:
         raise FormatError("it is truncated or damaged, since the archive's directory is unreadable") from error
 
 
-def _read_header(archive: zipfile.ZipFile) -> Any:
+def _read_header(archive: zipfile.ZipFile, limit: int) -> Any:
     """The header's list of objects, once the format and the version are known to be ours."""
     if "header.npy" not in archive.namelist():
         raise FormatError("it is not a treenet file, since it has no member 'header'")
-    text = _read_member(archive, "header", MAX_HEADER_BYTES, "").tobytes()
+    text = _read_member(
+        archive, "header", min(limit, MAX_HEADER_BYTES), REMEDY if limit < MAX_HEADER_BYTES else ""
+    ).tobytes()
     try:
         header = json.loads(text)
     except ValueError as error:
@@ -145,7 +153,7 @@ def _read_arrays(archive: zipfile.ZipFile, limit: int) -> dict[str, Array]:
     arrays, room = {}, limit
     for name, dtype in DTYPES.items():
         if f"{name}.npy" in members:
-            arrays[name] = _read_member(archive, name, room, "; if you trust the file, raise max_bytes")
+            arrays[name] = _read_member(archive, name, room, REMEDY)
             if arrays[name].dtype != dtype or arrays[name].ndim != 1:
                 raise FormatError(f"its member {name!r} is not a flat array of {name}")
             room -= arrays[name].nbytes
