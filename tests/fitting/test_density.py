@@ -5,16 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from density_cases import gaussian_chain
-from random_trees import random_tree
 from scipy import stats
 
 import treenet as tn
 from treenet.errors import AccuracyWarning
 from treenet.fitting.density import fit_density
-from treenet.functions import Discrete, Fourier, Legendre, Mapped
+from treenet.functions import Fourier, Legendre, Mapped
 from treenet.network import Tree
 from treenet.sketching.sketches import ProductSketch
-from treenet.training.states import improve, initial_model, splines, to_cells
 
 
 def chain(n, d=3, correlation=0.7, seed=0):
@@ -54,19 +52,6 @@ def test_a_ring_integrates_to_one_and_conditions_on_both_branches():
     assert np.mean(np.abs(np.abs(y) - 1) < 0.3) > 0.95 and np.mean(y > 0) == pytest.approx(0.5, abs=0.1)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_hidden_state_model_is_its_tensor_and_em_improves_it(seed):
-    rng, x = np.random.default_rng(seed), chain(400, 4)
-    x[:, 3] = x[:, 3] > 0
-    bases = [*(Mapped.from_samples(splines(5), column) for column in x.T[:3]), Discrete(2)]
-    cells, weights = to_cells(bases, x), np.ones(400)
-    start = initial_model(random_tree(rng, list(range(4))), bases, 3 + seed, cells, weights, rng)
-    model = improve(start, cells, weights, 10, rng)
-    assert model.log_likelihood(cells).mean() > start.log_likelihood(cells).mean()
-    logs = np.log(tn.TreeFunction(model.tensor(), bases)(x))
-    np.testing.assert_allclose(model.log_likelihood(cells), logs, atol=0.03)
-
-
 @pytest.mark.parametrize("options", [{}, {"basis": Legendre(10, (-5, 5))}])
 def test_weights_tilt_the_fit(options):
     x = chain(5000, 2, 0.6)
@@ -76,12 +61,12 @@ def test_weights_tilt_the_fit(options):
 
 def test_rows_of_zero_weight_count_for_nothing():
     x = chain(600)
-    padded = fit_density(np.vstack([x, np.full((50, 3), 1e6)]), weights=np.repeat([3.0, 0], [600, 50]))
-    np.testing.assert_allclose(padded.logpdf(x), fit_density(x).logpdf(x), atol=1e-4)
+    padded = fit_density(np.vstack([x, np.full((50, 3), 1e6)]), weights=np.repeat([3.0, 0], [600, 50]), seed=0)
+    np.testing.assert_allclose(padded.logpdf(x), fit_density(x, seed=0).logpdf(x), atol=1e-4)
 
 
 def test_every_kind_of_array_gives_the_same_fit(tmp_path):
-    x = np.round(100 * chain(500))
+    x = np.round(100 * chain(500)) + 0.0
     np.save(tmp_path / "x.npy", x)
     expected = fit_density(x).logpdf(x)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
@@ -245,7 +230,7 @@ def spoiled(value, rows=4):
     [
         (spoiled(np.nan), {}, "row 4, column 1"),
         (spoiled(np.inf), {"basis": Legendre(3), "tree": Tree.chain(3), "max_rank": 2}, "row 4, column 1"),
-        (pd.DataFrame(spoiled(2, slice(None)), columns=list("abc")), {}, "constant in column 'b'"),
+        (pd.DataFrame(spoiled(2, slice(None)), columns=list("abc")), {"basis": Legendre(2)}, "constant in column 'b'"),
         (np.zeros((0, 3)), {}, "no samples"),
         (chain(1), {}, "only 1"),
         (chain(50), {"tree": Tree.chain(4)}, "4 columns"),

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from treenet.bases.basis import FullBasis, as_size
 from treenet.bases.measures import Counting, Domain, Gaussian, Measure, Uniform, as_domain
@@ -19,6 +19,7 @@ from treenet.registry import register
 
 _B = TypeVar("_B", bound="Parametric")
 
+_TAIL_STRETCH = 1.25  # of the normal scores of the knots of `level_splines`
 _MOST_PARTS = 512  # n nested bases that share their parts would otherwise take 2**n steps
 
 
@@ -287,6 +288,12 @@ class BSpline(Parametric):
             return np.sort(np.concatenate([levels, levels[1:-1] - 1e-6 * np.diff(levels)[:-1]]))
         parts = 1 if self.degree == 1 else max(6, 128 // len(levels))
         return np.interp(np.arange((len(levels) - 1) * parts + 1) / parts, np.arange(len(levels)), levels)
+
+
+def level_splines(size: int) -> BSpline:
+    """Quadratic splines for the level of a marginal, with finer knots in the tails, where dependence is sharpest."""
+    knots = ndtr(_TAIL_STRETCH * ndtri(np.linspace(0, 1, size - 1)[1:-1]))
+    return BSpline(size, (0.0, 1.0), degree=2, knots=tuple(knots))
 
 
 @register("Discrete")

@@ -19,8 +19,8 @@ _FEW_ROWS = 40  # below about this many, the range of the data says little about
 _MOST_REACH = 1e3  # in ranges of the data; any further, and pieces of the least mass would add to the variance
 
 
-def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tuple[Any, Any]:
-    """Points and levels of a smoothed empirical distribution function."""
+def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflation: float = 1) -> tuple[Any, Any]:
+    """Points and levels of a smoothed empirical distribution function. ``inflation`` values are worth one."""
     distinct, mass, repeats, count = _tally(values, weights)
     low, high = as_open_domain(domain)
     if distinct[0] < low or distinct[-1] > high:
@@ -39,7 +39,9 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None) -> tupl
     mass = mass / mass.sum()
     levels = np.cumsum(mass) - mass / 2
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
-    chosen = np.union1d(_knots(levels, count), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks))))
+    chosen = np.union1d(
+        _knots(levels, max(count / inflation, 1)), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks)))
+    )
     points, levels = distinct[chosen], levels[chosen]
     return _with_tails(points, levels, (low, high), count)
 

@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from treenet.data.samples import Samples
-from treenet.data.shards import Block
+from treenet.bases import Discrete, Fourier, FullBasis, Hermite
+from treenet.data import Block, Samples, Survey, as_samples, batch_means, warn_if_degrees
 from treenet.errors import warn
-from treenet.fitting import density_setup as setup
-from treenet.fitting.density_setup import Survey, weights_of
+from treenet.fitting import density_repeats as repeats
+from treenet.fitting.contest import Candidate, Contest, Entry
+from treenet.fitting.density_bases import Column, given_bases
+from treenet.fitting.density_candidates import (
+    DensityProblem,
+    DensityReport,
+    GaussianYardstick,
+    LatentCandidate,
+    SketchCandidate,
+    noisier,
+    report_of,
+)
 from treenet.functions import Density
-from treenet.inputs import Array, Seed, as_count, as_seed, child_seed
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_seed, child_seed
 from treenet.network import Tree
-from treenet.runtime import progress_bar, single_threaded
-from treenet.sketching.engine import SketchSettings, sketch_density, sketch_moments
+from treenet.runtime import single_threaded, stages
+from treenet.sketching.engine import SketchSettings, require_sketch, sketch_density
 from treenet.sketching.moments import inside
 from treenet.sketching.report import FitReport
-from treenet.training.states import Counts, StateModel, improve, initial_model, to_cells, with_splines
 
+_PILOT = 4096, 60_000, 2**22  # the fewest and the most rows on which choices are made, and the most values
 _FEWEST = 40  # rows below which none can be spared for judging
-_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-_STATES = (3, 6, 12, 24, 48, 64)
-_LARGEST_CORE = 2**21
-_FEWEST_SPLINES = 4
-_LENIENT_FLOOR = 1e-2  # for comparing sketches, so that a few points in negative regions do not decide
-_WORTH_DOUBLING = 2e-3  # gain in log likelihood per variable
-_NOTABLE_SHARE = 0.01
+_UNJUDGED_RANK = 3  # all that so few rows can support
+_HELD_OUT = 5, 3000  # one row in so many, and at most so many
+_HEAT = 2000  # rows of a first sketch, which shows whether one of all the training rows could win
+_CLEARLY = 0.25, 0.05  # a loss in nats that matters: the first, and the second for each variable
+_FOR_ANGLES = 10  # standard errors by which a signed series of angles must beat a non-negative one
+_HERMITE_REACH = 7  # standard deviations, where the sampler's grid ends
+_WIDE = 4  # columns for each row, from which the axes look swapped
 
 
 def fit_density(
@@ -41,9 +49,10 @@ def fit_density(
     max_rank: int | None = None,
     weights: Any = None,
     sketch: Any = None,
-    seed: Seed = 0,
+    seed: Seed = DEFAULT_SEED,
     *,
     domain: Any = None,
+    candidates: Sequence[Candidate[DensityProblem, Density]] = (),
     executor: Any = None,
     progress: bool | None = None,
 ) -> Density:
@@ -53,172 +62,176 @@ def fit_density(
     are made on a bounded subsample, and the final fit sums over all rows, on ``executor`` if there is one.
 
     Without ``tree``, it is learned from the dependence between columns. Without ``basis`` (or where an entry of it is
-    None), a column gets splines under the map of its marginal, on ``domain`` or else with tails far past the data; a
-    column of small non-negative whole numbers is taken to be discrete. ``max_rank`` caps the ranks.
+    None), a column gets splines under the map of its marginal, on ``domain`` or else with tails far past the data.
+    Its point masses become atoms, and small non-negative whole numbers are discrete. ``max_rank`` caps the ranks.
 
-    With a ``basis`` or a ``sketch``, the fit is a hierarchical sketch. With neither, the sketch competes on held-out
-    rows with a non-negative tensor that is fitted by maximum likelihood, and the better one is returned.
+    A non-negative latent tree, a hierarchical sketch and any ``candidates`` compete on held-out rows, and ``report``
+    has the standings. The latent tree stays out if a ``sketch`` is given, or a basis other than Fourier or Discrete.
     """
+    if tree is not None and not isinstance(tree, Tree):
+        raise TypeError(f"tree must be a Tree, such as Tree.chain(d), or None to learn one, not {tree!r}")
+    if not isinstance(candidates, list | tuple) or not all(isinstance(entry, Candidate) for entry in candidates):
+        raise TypeError(f"candidates must be a list of objects with name, fit and losses, not {candidates!r}")
+    require_sketch(sketch)
     cap = None if max_rank is None else as_count(max_rank, "max_rank")
-    root, data = as_seed(seed), setup.open_samples(samples, tree, weights, executor)
-    given, box = setup.given_bases(basis, domain, data.variables)
-    survey = data.total(partial(setup.survey_block, box), "reading", progress)
-    setup.require_spread(survey, given, data.variables)
-    setup.warn_if_unscaled(survey, given, data.variables)
-    if tree is not None and cap is not None and None not in given:
-        return sketch_density(
-            data, tree, given, sketch=sketch, settings=SketchSettings(max_rank=cap), progress=progress
+    data = as_samples(samples, None if tree is None else tree.variables, weights=weights, executor=executor)
+    given, box = given_bases(basis, domain, data.variables)
+    searched = cap is None or None in given or bool(candidates)
+    with stages(progress):
+        survey = data.survey(box, progress=progress)
+        root = as_seed(seed, "fit_density", data.fingerprint(), given, box, cap)
+        _check(data, survey, given, tree)
+        settings = SketchSettings(max_rank=cap or _UNJUDGED_RANK)
+        if tree is not None and not searched:
+            return sketch_density(data, tree, given, sketch=sketch, settings=settings, progress=progress)
+        most = int(np.clip(_PILOT[2] // len(given), *_PILOT[:2]))
+        rows = data.subsample(most, child_seed(root, 0), box)
+        with single_threaded():  # so that no choice can depend on the number of threads
+            pilot = _read(rows, survey, given, box)
+            tree = _learn_tree(pilot, data.variables, child_seed(root, 1)) if tree is None else tree
+        if len(pilot.block.rows) < _FEWEST or not searched:
+            settings = noisier(settings, pilot.inflation_of_all)
+            return sketch_density(data, tree, pilot.bases, sketch=sketch, settings=settings, progress=progress)
+        count = min(len(pilot.block.rows) // _HELD_OUT[0], _HELD_OUT[1])
+        train, held_out = repeats.split(pilot.block, count, pilot.lag, child_seed(root, 3))
+        problem = DensityProblem(
+            tree=tree,
+            bases=pilot.bases,
+            train=train,
+            held_out=held_out,
+            samples=data,
+            max_rank=cap,
+            inflation=_inflation(pilot.lag),
+            seed=child_seed(root, 2),
+            progress=progress,
         )
+        return _compete(problem, given, SketchCandidate(sketch, pilot.inflation_of_all), candidates)
 
-    with single_threaded():  # so that no choice can depend on the number of threads
-        pilot = setup.subsample(data, box, survey, child_seed(root, 0))
-        tree = setup.learn_tree(pilot, data.variables, child_seed(root, 1)) if tree is None else tree
-        bases = setup.choose_bases(given, box, survey, pilot)
-    pilot = inside(bases, pilot)
-    settings, model = SketchSettings(max_rank=cap or _RANKS[2]), None
-    if len(pilot.rows) >= _FEWEST and len(bases) > 1 and (cap is None or None in given):
-        trial = _Trial(tree, bases, *_split(pilot), cap)
-        choice = _choose_sketch(trial, sketch)
-        settings = choice.settings
-        if basis is None and sketch is None:
-            with single_threaded():
-                model = _choose_states(trial, choice.score, np.random.default_rng(child_seed(root, 2)), progress)
-        if model is not None:
-            return _finish_states(model, data, box, survey, choice.supported, cap, progress)
-    return sketch_density(data, tree, bases, sketch=sketch, settings=settings, progress=progress)
+
+def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tree: Tree | None) -> None:
+    """Refuse data that have no density in the bases given, and name the likely mistakes."""
+    if survey.count == 0:
+        raise ValueError(f"all {survey.outside} samples lie outside the domain; widen it")
+    swapped = tree is None and len(given) >= _WIDE * survey.rows
+    advice = f"if each of its {len(given)} columns is a sample, the axes are swapped: pass samples.T"
+    if survey.count == 1 and not all(basis is not None and basis.measure.discrete for basis in given):
+        raise ValueError(f"samples has only 1 usable row; a density needs at least 2{f'; {advice}' * swapped}")
+    if swapped:
+        warn(f"samples has only {survey.rows} rows; {advice}")
+    ranges = list(zip(given, data.variables, survey.low, survey.high, strict=True))
+    for basis, variable, low, high in ranges:
+        if low == high and basis is not None and basis.measure.is_continuous:
+            raise ValueError(
+                f"samples is constant in column {variable!r} (always {low}), which {basis!r} cannot describe; "
+                "give None as its basis"
+            )
+    for basis, variable, low, high in ranges:  # a Hermite basis has no outside, so nothing else would show this
+        if isinstance(basis, Hermite) and max(basis.mean - low, high - basis.mean) > _HERMITE_REACH * basis.std:
+            warn(
+                f"samples runs from {low:.4g} to {high:.4g} in column {variable!r}, too far out for {basis!r} to "
+                "describe; give it the column's mean and std, or leave basis out"
+            )
+            break
+    if any(
+        basis is not None and basis.periodic and high - low > np.ptp(basis.domain) for basis, _, low, high in ranges
+    ):
+        warn_if_degrees(data.head(_PILOT[0]).rows, given, data.variables)
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """A subsample split in two, on which candidates are fitted and judged."""
+class _Pilot:
+    """A subsample without copies, the ``lag`` at which its rows are independent, and the bases.
 
-    tree: Tree
-    bases: Sequence[Any]
-    train: Block
-    held: Block
-    cap: int | None
+    ``inflation_of_all`` rows of the whole sample are worth one independent row.
+    """
 
-    def mean(self, logs: Array) -> float:
-        return float(np.average(logs, weights=self.held.weights))
-
-
-def _split(pilot: Block) -> tuple[Block, Block]:
-    """Training and held-out rows, with weights that sum to the effective number of samples."""
-    weights = weights_of(pilot)
-    pilot = pilot._replace(weights=weights * (weights.sum() / (weights @ weights)))
-    held = min(len(weights) // 5, 3000)
-    return pilot.where(slice(held, None)), pilot.where(slice(held))
+    block: Block
+    lag: int
+    inflation_of_all: float
+    bases: tuple[FullBasis, ...]
 
 
-def _up_to(ladder: Sequence[int], most: int) -> list[int]:
-    return [*(rung for rung in ladder if rung < most), most]
+def _inflation(lag: int) -> float:
+    """Rows that are worth one. A density's details decorrelate about twice as fast as the values do."""
+    return max(lag / 2, 1)
 
 
-def _largest_rank(tree: Tree, bases: Sequence[Any]) -> int:
-    """The rank at which the largest core is still of a moderate size."""
-    room = [
-        (math.log(_LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns)) / (len(node.children) + 1)
-        for node in tree.nodes
-    ]
-    return max(int(math.exp(min(room))), 1)
+def _effective_count(block: Block) -> float:
+    return float(block.row_weights.sum() ** 2 / (block.row_weights @ block.row_weights))
 
 
-class _SketchChoice(NamedTuple):
-    settings: SketchSettings
-    score: float  # the mean held-out log density over that of the bases' measures
-    supported: Array
-
-
-def _choose_sketch(trial: _Trial, sketch: Any) -> _SketchChoice:
-    most = min(trial.cap or _RANKS[-1], max(_largest_rank(trial.tree, trial.bases), 2))
-    train, held = trial.train, trial.held.rows
-    top = SketchSettings(max_rank=most)
-    moments = sketch_moments(
-        train.rows, trial.tree, trial.bases, sketch=sketch, settings=top, weights=train.weights, progress=False
+def _read(rows: Block, survey: Survey, given: Sequence[FullBasis | None], box: Array) -> _Pilot:
+    twins = repeats.first_twins(rows.rows)
+    tallies = [repeats.Tally.of(column, rows.row_weights, twins) for column in rows.rows.T]
+    columns = [Column.of(tally, survey, box, j) for j, tally in enumerate(tallies)]
+    atoms = [column.atoms() for column in columns]
+    block = repeats.without_copies(rows, twins, tallies, atoms)
+    lag = repeats.dependence_lag(block.rows)
+    bases = tuple(
+        basis or column.basis(mask, values, block.row_weights, _inflation(lag))
+        for basis, column, mask, values in zip(given, columns, atoms, block.rows.T, strict=True)
     )
-    supported = np.array([spectrum.rank(top) for spectrum in moments.spectra])
-
-    def score(settings: SketchSettings) -> float:
-        density = moments.density(settings)
-        return trial.mean(Density(density.tensor, density.bases, floor=_LENIENT_FLOOR).logpdf(held))
-
-    scores: dict[SketchSettings, float] = {}
-    for rank in _up_to(_RANKS, min(most, int(supported.max(initial=1)))):
-        scores[replace(top, max_rank=rank)] = score(replace(top, max_rank=rank))
-    best = max(scores, key=scores.__getitem__)
-    if best.max_rank >= supported.max(initial=1):  # no cap was needed, and all the data may support more
-        best, scores[top] = top, scores[best]
-    if score(replace(best, threshold=0)) > scores[best]:
-        best = replace(best, threshold=0)
-    measure = sum(basis.measure.log_weight(column) for basis, column in zip(trial.bases, held.T, strict=True))
-    # A signed expansion has holes, which few held-out rows can miss: charge it for one more row in one.
-    coupled = supported.max(initial=1) > 1 or any(len(node.columns) > 1 for node in trial.tree.nodes)
-    risk = coupled * 10 / len(held)
-    return _SketchChoice(best, trial.mean(moments.density(best).logpdf(held) - measure) - risk, supported)
+    # The other rows of a row's cluster were thinned with the subsample.
+    others = _inflation(lag) * _effective_count(rows) / _effective_count(block) - 1
+    return _Pilot(inside(bases, block), lag, 1 + max(others, 0) * survey.count / len(rows.rows), bases)
 
 
-def _choose_states(trial: _Trial, rival: float, rng: np.random.Generator, progress: bool | None) -> StateModel | None:
-    """Double the states while that pays, and train the best model on. None if it does not beat the score ``rival``."""
-    tree, d = trial.tree, len(trial.bases)
-    train, held = to_cells(trial.bases, trial.train.rows), to_cells(trial.bases, trial.held.rows)
-    weights = weights_of(trial.train)
-    affordable = int(np.clip(math.sqrt(60_000 / d), 24, _STATES[-1]))
-    most = min(
-        trial.cap or affordable, 2 * _STATES[-1], _largest_rank(tree, with_splines(trial.bases, _FEWEST_SPLINES))
-    )
-    if most < 2:
-        return None
-    steps = int(np.clip(len(weights) // 100, 24, 100))
-    ladder = _up_to(_STATES, most)
-    best: Any = None
-    score = -np.inf
-    with progress_bar(len(ladder) + 1, "hidden states", progress, "fit") as bar:
-        for states in ladder:
-            size = int(min(8 + states // 2, 32, 4 + weights.sum() ** 0.4))
-            while _largest_rank(tree, bases := with_splines(trial.bases, size)) < states:
-                size -= 1  # a node of several variables, or of high degree, has room for fewer splines
-            model = improve(initial_model(tree, bases, states, train, weights, rng), train, weights, steps, rng)
-            latest = trial.mean(model.log_likelihood(held))
-            bar.update()
-            if latest < score + _WORTH_DOUBLING * d:
-                break
-            best, score = model, latest
-        # Training for longer helps with many rows and overfits with few.
-        longer = improve(best, train, weights, 2 * steps, rng)
-        longer_score = trial.mean(longer.log_likelihood(held))
-        bar.update()
-    if longer_score > score:
-        best, score = longer, longer_score
-    return best if score > rival else None
+def _learn_tree(pilot: _Pilot, variables: Sequence[Hashable], seed: np.random.SeedSequence) -> Tree:
+    block = pilot.block.where(slice(None, None, int(_inflation(pilot.lag))))
+    if len(variables) < 3 or len(block.rows) < 2:
+        return Tree.chain(variables)
+    rows, constant = block.rows.copy(), np.ptp(block.rows, axis=0) == 0
+    rows[:, constant] = np.random.default_rng(seed).random((len(rows), constant.sum()))  # which depends on nothing
+    tree = Tree.from_samples(rows, weights=block.weights, seed=seed)
+    held = [[variables[column] for column in node.columns] for node in tree.nodes]
+    return Tree(tree.parents, held, variables=variables)
 
 
-def _count_block(model: StateModel, box: Array | None, scale: float, block: Block) -> Counts:
-    kept, _ = setup.usable(box, block)
-    with single_threaded():
-        return model.all_counts(to_cells(model.bases, kept.rows), scale * weights_of(kept))
-
-
-def _finish_states(
-    model: StateModel,
-    data: Samples,
-    box: Array | None,
-    survey: Survey,
-    supported: Array,
-    cap: int | None,
-    progress: bool | None,
+def _compete(
+    problem: DensityProblem,
+    given: Sequence[FullBasis | None],
+    sketch: SketchCandidate,
+    others: Sequence[Candidate[DensityProblem, Density]],
 ) -> Density:
-    """Two steps of EM on all the rows."""
-    if survey.outside > _NOTABLE_SHARE * (survey.count + survey.outside):
-        message = (
-            f"{survey.outside} of {survey.count + survey.outside} samples lie outside the domain and were left out"
-        )
-        warn(message)
-    for _ in range(2):
-        count = partial(_count_block, model, box, survey.weight / survey.square_weight)
-        model = model.updated(data.total(count, "expected counts", progress))
-    tensor = model.tensor()
-    ranks = np.array(list(tensor.ranks.values()))
-    report = FitReport(
-        model.tree, ranks, np.where(ranks == cap, np.maximum(supported, ranks), ranks), survey.count, survey.outside
+    """The winner of the contest, fitted to all the rows, with the standings in its report."""
+    contest: Contest[Density] = Contest(problem, problem.held_out.weights)
+    entered: dict[Entry[Density] | None, Any] = {}
+    latent, angles = LatentCandidate(), any(isinstance(basis, Fourier) for basis in given)
+    # In other bases its bumps would blur the moments, which a sketch keeps. One plain variable has nothing to gain.
+    suits = all(isinstance(basis, Fourier | Discrete | None) for basis in given) and (len(given) > 1 or angles)
+    if suits and sketch.sketch is None:
+        entered[contest.enter(latent)] = latent
+    heat = None
+    if latent.training is not None and len(problem.train.rows) > 2 * _HEAT:
+        heat = contest.enter(SketchCandidate(None, sketch.inflation, _HEAT), margin=np.inf)
+    if heat is None or not _clearly_worse(heat, contest.best, problem):
+        entered[contest.enter(sketch, margin=_FOR_ANGLES if angles else 1)] = sketch
+    for candidate in others:
+        entered[contest.enter(candidate)] = candidate
+    best = contest.best
+    if not isinstance(best.model, Density) or best.model.tree.variables != problem.tree.variables:
+        raise TypeError(f"candidate {best.name!r} must fit a Density of the problem's variables, not {best.model!r}")
+    gaussian = contest.enter(GaussianYardstick(best.model), margin=np.inf)
+    if gaussian is not None and _clearly_worse(best, gaussian, problem):
+        _warn_of_gaussian(float(np.average(best.losses - gaussian.losses, weights=problem.held_out.weights)), given)
+    finish = getattr(entered[best], "finish", None)
+    model = best.model if finish is None else finish(best.model, problem)
+    fit = model.report if isinstance(model.report, FitReport) else report_of(model, problem)
+    counts = fit.tree, fit.edge_ranks, fit.supported, fit.n_samples, fit.n_outside
+    report = DensityReport(*counts, contest.standings(), latent.training)
+    return Density(model.tensor, model.bases, report=report, floor=model.floor)
+
+
+def _clearly_worse(entry: Entry[Any], other: Entry[Any], problem: DensityProblem) -> bool:
+    gap, stderr = batch_means(entry.losses - other.losses, problem.held_out.weights)
+    return bool(gap - 2 * stderr > _CLEARLY[0] + _CLEARLY[1] * len(problem.bases))
+
+
+def _warn_of_gaussian(gap: float, given: Sequence[FullBasis | None]) -> None:
+    remedy = "decorrelate the columns first, for example by principal components"
+    if any(given):
+        remedy = f"raise the degree or narrow the domain of the basis, or leave it out; or {remedy}"
+    warn(
+        f"a plain Gaussian scores {gap:.2g} nats a row better than this fit on held-out rows, so its conditionals are "
+        f"too wide; {remedy}, or allow a higher max_rank, give more rows, or use the Gaussian"
     )
-    return Density(tensor, model.bases, report=report, floor=1e-9)

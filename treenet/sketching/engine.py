@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from treenet.bases import FullBasis, bases_for, orthonormal
-from treenet.data.samples import Samples
-from treenet.data.shards import Block
+from treenet.data import Block, as_samples
 from treenet.errors import warn
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_positive
@@ -147,6 +146,18 @@ def _prepare(
     return plan, [table.edges for table in plan.tables(np.ascontiguousarray(rows[:4].T), np.float64)]
 
 
+def require_sketch(sketch: object) -> None:
+    """Refuse what is neither a sketch nor None."""
+    if not (sketch is None or isinstance(sketch, Sketch | ClusterSketch | ProductSketch)):
+        raise TypeError(f"sketch must be a ClusterSketch, a ProductSketch or have a functions method, not {sketch!r}")
+
+
+def warn_of_outside(count: int, outside: int) -> None:
+    """Warn if a fit to ``count`` rows left out a notable share more."""
+    if outside > _NOTABLE_SHARE * (count + outside):
+        warn(f"{outside} of {count + outside} samples lie outside the domain and were left out")
+
+
 def sketch_moments(
     samples: Any,
     tree: Tree,
@@ -160,14 +171,8 @@ def sketch_moments(
 ) -> SketchMoments:
     """Pass twice over ``samples``, a `Samples` or a source for one. Rows outside the domain are counted and skipped."""
     settings, sketch = settings or SketchSettings(), ClusterSketch() if sketch is None else sketch
-    if not isinstance(sketch, Sketch | ClusterSketch | ProductSketch):
-        raise TypeError(f"sketch must be a ClusterSketch, a ProductSketch or have a functions method, not {sketch!r}")
-    if not isinstance(samples, Samples):
-        samples = Samples(samples, tree.variables, weights=weights, executor=executor)
-    elif weights is not None or executor is not None:
-        raise ValueError("a Samples carries its own weights and executor; pass them when you build it")
-    if samples.variables != tree.variables:
-        raise ValueError(f"the samples' variables {samples.variables[:8]} are not the tree's {tree.variables[:8]}")
+    require_sketch(sketch)
+    samples = as_samples(samples, tree.variables, weights=weights, executor=executor)
     bases = tuple(orthonormal(basis) for basis in bases_for(bases, tree.variables))
     single = len(bases) >= _SINGLE_FROM and settings.noise > 0 and isinstance(sketch, ClusterSketch | ProductSketch)
     dtype, rounding = (np.float32, 1e-6) if single else (np.float64, 1e-13)
@@ -176,9 +181,7 @@ def sketch_moments(
     first = samples.total(partial(edge_moments, plan, bases, dtype), "edge moments", progress)
     if first.weight == 0:
         raise ValueError("every sample inside the domain has zero weight; widen the domain")
-    if first.outside > _NOTABLE_SHARE * (first.count + first.outside):
-        message = f"{first.outside} of {first.count + first.outside} samples lie outside the domain and were left out"
-        warn(message)
+    warn_of_outside(first.count, first.outside)
     with single_threaded():
         solved = [
             _edge_modes(gram, sides, first.effective_count, rounding, settings)
