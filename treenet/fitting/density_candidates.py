@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from treenet.bases import FullBasis
+from treenet.bases import Atoms, FullBasis, Mapped
+from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
 from treenet.fitting.contest import Standing
 from treenet.functions import Density
@@ -28,6 +29,7 @@ _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _LARGEST_CORE = 2**21
 _LENIENT_FLOOR = 1e-2  # for comparing ranks, so that a few points in negative regions do not decide
 _PATIENCE = 2  # ranks in a row that may score worse before the search ends
+_SPLINES_BESIDE_ATOMS, _MOST_SPLINES = 1.3, 32  # times the cube root of the rows, as for a histogram; and at most
 _RIDGE = 1e-9  # on the Gaussian's variances, for columns that are sums of others
 
 
@@ -82,6 +84,14 @@ def report_of(model: Density, problem: DensityProblem, capped: bool = False) -> 
     return FitReport(model.tree, ranks, ranks + (capped & (ranks == problem.max_rank)), count, outside)
 
 
+def _finer(basis: FullBasis, rows: float) -> FullBasis:
+    """Training adds splines under a plain map as it goes. Beside atoms, they must be there from the start."""
+    if not isinstance(basis, Atoms) or not isinstance(basis.basis, Mapped):
+        return basis
+    size = int(np.clip(_SPLINES_BESIDE_ATOMS * (rows * basis.measure.rest) ** (1 / 3), basis.basis.size, _MOST_SPLINES))
+    return replace(basis, basis=replace(basis.basis, basis=level_splines(size)))
+
+
 @dataclass
 class LatentCandidate:
     """A latent tree, which cannot be negative."""
@@ -95,7 +105,7 @@ class LatentCandidate:
         density, self.training = train_density(
             problem.samples,
             problem.tree,
-            problem.bases,
+            [_finer(basis, len(problem.train.rows) / problem.inflation) for basis in problem.bases],
             pilot=problem.train,
             held_out=problem.held_out,
             seed=problem.seed,
@@ -133,10 +143,9 @@ class SketchCandidate:
         return "sketch" if self.rows is None else f"sketch of {self.rows} rows"
 
     def fit(self, problem: DensityProblem) -> Density:
-        train = problem.train
-        if self.rows is not None:
-            train = train.where(np.linspace(0, len(train.rows) - 1, self.rows).astype(int))
-        inflation = max(problem.inflation * len(train.rows) / len(problem.train.rows), 1)
+        share = 1 if self.rows is None else self.rows / len(problem.train.rows)
+        train, held_out = _thinned(problem.train, share), _thinned(problem.held_out, share)
+        inflation = max(problem.inflation * share, 1)
         top = SketchSettings(max_rank=min(problem.max_rank or _RANKS[-1], _largest_rank(problem.tree, problem.bases)))
         moments = sketch_moments(
             train.rows,
@@ -147,7 +156,7 @@ class SketchCandidate:
             weights=train.weights,
             progress=False,
         )
-        self.settings = _best_settings(moments, top, inflation, problem.held_out)
+        self.settings = _best_settings(moments, top, inflation, held_out)
         return moments.density(noisier(self.settings, inflation))
 
     def losses(self, model: Density, problem: DensityProblem) -> Array:
@@ -157,6 +166,10 @@ class SketchCandidate:
         assert self.settings is not None
         options = {"sketch": self.sketch, "settings": noisier(self.settings, self.inflation)}
         return sketch_density(problem.samples, problem.tree, problem.bases, progress=problem.progress, **options)
+
+
+def _thinned(block: Block, share: float) -> Block:
+    return block.where(np.linspace(0, len(block.rows) - 1, round(share * len(block.rows))).round().astype(int))
 
 
 def _largest_rank(tree: Tree, bases: Sequence[FullBasis]) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+from bisect import insort
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -268,14 +269,20 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
         for k, degree in enumerate(degrees, 1)
     )
     heap: list[tuple[float, tuple[int, ...]]] = [(atom[0], (i,)) for i, atom in enumerate(atoms)]
+    cheapest = [cost for cost, _ in heap[:count]]  # of the products found so far; no dearer one can be chosen
     chosen: list[tuple[tuple[int, int, int], ...]] = []
     while heap and len(chosen) < count:
         cost, product = heapq.heappop(heap)
-        members = [atoms[i] for i in product]
-        chosen.append(tuple(member[1:4] for member in members))
+        chosen.append(tuple(atoms[i][1:4] for i in product))
+        used = {(c, kind) for c, kind, _ in chosen[-1]}
+        near = {c for c, _ in used}
         for i in range(product[-1], len(atoms) if len(product) < MAX_FACTORS else 0):
             extra, c, kind, _, lone = atoms[i]
-            if not (lone and any(member[1:3] == (c, kind) for member in members)):
-                apart = all(member[1] != c for member in members)
-                heapq.heappush(heap, (cost + extra + 0.45 * apart, (*product, i)))
+            if len(cheapest) == count and cost + extra > cheapest[-1]:
+                break
+            if not (lone and (c, kind) in used):
+                total = cost + extra + 0.45 * (c not in near)
+                heapq.heappush(heap, (total, (*product, i)))
+                insort(cheapest, total)
+                del cheapest[count:]
     return chosen
