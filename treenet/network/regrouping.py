@@ -21,9 +21,9 @@ _MAX_ENTRIES = 2**24  # a merged core that passes both this and the given cores 
 class _Remainder:
     """What is left of the old network, as the new tree's cores are split off it from the leaves up."""
 
-    def __init__(self, tensor: TreeTensor) -> None:
+    def __init__(self, tensor: TreeTensor, max_entries: int) -> None:
         self.parents, self.log_scale = list(tensor.tree.parents), tensor.log_scale
-        self.limit = max(_MAX_ENTRIES, 64 * max(core.size for core in tensor.cores))
+        self.limit = max(max_entries, 64 * max(core.size for core in tensor.cores))
         self.cores = dict(enumerate(tensor.cores))
         self.labels: dict[int, list[Label]] = {
             node.index: [*(("leg", v) for v in node.variables), *(("old", edge.index) for edge in node.edges)]
@@ -82,15 +82,15 @@ def _factors(matrix: Array) -> tuple[Array, Array]:
     return rows * u[:, :rank] * values[:rank], vt[:rank] * columns
 
 
-def regroup(tensor: TreeTensor, tree: Tree) -> TreeTensor:
+def regroup(tensor: TreeTensor, tree: Tree, *, max_entries: int = _MAX_ENTRIES) -> TreeTensor:
     """``tensor`` on ``tree``, where any further variables get axes of length 1.
 
     This is cheap if the two trees split the variables in compatible ways. Otherwise the ranks may grow until it
-    raises `SizeError`.
+    raises `SizeError`, at a core far larger than the tensor's own that has more than ``max_entries``.
     """
     if tensor.tree == tree:
         return tensor
-    remainder, cores = _Remainder(tensor), []
+    remainder, cores = _Remainder(tensor, max_entries), []
     for node in tree.nodes:
         axes: list[Label] = [*(("leg", v) for v in node.variables), *(("new", child.index) for child in node.children)]
         inputs = [label for label in axes if label in remainder.holder]

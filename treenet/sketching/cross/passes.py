@@ -1,156 +1,248 @@
-"""One pass of interpolation, from the leaves to the root.
+"""Passes of interpolation from the leaves to the root, none of which evaluates an entry of a table again.
 
-Each subtree gets a skeleton: a few points ``x_i`` in its own variables, and functions ``l_i`` of them, such that
-``f(x, y) ~ sum_i l_i(x) f(x_i, y)`` for typical values ``y`` of all the other variables. A node's candidate points
-are the products of its variables' grids and its children's skeletons. The function is sketched by its values at
-those candidates and a few ``y``; an SVD of the sketch sets the rank, and maxvol picks the candidates to keep.
-All functions are held in orthonormal coordinates, so that every truncation is measured in mean square.
+Grids, skeletons and columns only ever grow, so each node's table is the corner of its next one. All the passes
+together cost what the last would cost alone.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from treenet.functions import TreeFunction
 from treenet.inputs import Array
-from treenet.network import Tree, TreeTensor, check_size, svd
-from treenet.sketching.cross.maxvol import maxvol
+from treenet.network import Node, Tree, TreeTensor, check_size
+from treenet.sketching.cross.blackbox import BlackBox, Sample, block_rows, rms
+from treenet.sketching.cross.grids import Grid
+from treenet.sketching.cross.skeletons import (
+    Skeleton,
+    column_scales,
+    core_through,
+    further_rows,
+    in_coordinates,
+    leading,
+)
 
-_BATCH_ENTRIES = 2**19  # of the points in one call of the function
-
-
-class BlackBox:
-    """The user's function: checks what it returns, and counts the points."""
-
-    def __init__(self, func: Callable[[Array], Any], bar: Any) -> None:
-        self.func, self.bar, self.evaluations = func, bar, 0
-
-    def __call__(self, points: Array) -> Array:
-        values = np.asarray(self.func(points.copy()))
-        if values.shape != (len(points),):
-            raise ValueError(
-                f"func returned shape {values.shape} for points of shape {points.shape}; it must give one value for "
-                f"each row, of shape ({len(points)},)"
-            )
-        if values.dtype.kind not in "biufc":
-            raise TypeError(f"func must return real or complex numbers, not {values.dtype}")
-        finite = np.isfinite(values)
-        if not finite.all():
-            at = np.argmin(finite)
-            point = np.array2string(points[at], precision=4, threshold=12)
-            raise ValueError(f"func returned {values[at]} at {point}; it must be finite on the domain of the basis")
-        self.evaluations += len(points)
-        self.bar.update(len(points))
-        return values.astype(complex if values.dtype.kind == "c" else float)
-
-    def table(self, inner: Array, columns: Sequence[int], outer: Array) -> Array:
-        """Entry ``(i, k)`` is the value at ``outer[k]`` with its ``columns`` replaced by ``inner[i]``."""
-        step, blocks = max(_BATCH_ENTRIES // outer.size, 1), []
-        for start in range(0, len(inner), step):
-            rows = inner[start : start + step]
-            points = np.repeat(outer[None], len(rows), axis=0)
-            points[:, :, columns] = rows[:, None]
-            blocks.append(self(points.reshape(-1, outer.shape[1])).reshape(len(rows), -1))
-        return np.concatenate(blocks)
+BASIS_CHECKS = 32  # points on each variable's fibres at which its basis is tried
+_SPARE_COLUMNS, _SPARE_SHARE = 3, 0.25  # columns beyond the rank, without which a table only fits itself
+_FINEST_TAIL = 1e-13  # smaller coefficients of a fibre are rounding
 
 
-class Skeleton(NamedTuple):
-    """``(r, k)`` points in ``k`` columns, and the matrix from values at them to orthonormal coordinates."""
+class Allowance(NamedTuple):
+    """The most that a pass may reach: a rank for each node, a size for each grid, and new columns for every table.
 
-    points: Array
-    columns: list[int]
-    coordinates: Array
+    A rank of zero stands for the cheapest table, with one column and one row kept.
+    """
 
-
-class Grid(NamedTuple):
-    """The points at which a basis interpolates, and the maps from values to orthonormal coordinates to coefficients."""
-
-    points: Array
-    coordinates: Array
-    coefficients: Array
-
-    @classmethod
-    def of(cls, basis: Any) -> Grid:
-        nodes, weights = basis.quadrature()
-        rows = basis.rows(nodes) * np.sqrt(weights)
-        lengths = np.linalg.norm(rows, axis=1)
-        lengths[lengths == 0] = 1
-        u, s, vh = svd(rows.T / lengths)
-        rank = np.count_nonzero(s > 1e-12 * s[0])  # a user's functions need not be independent
-        chosen = np.sort(maxvol(u[:, :rank]))
-        coordinates = np.linalg.inv(u[chosen, :rank]) * np.sqrt(weights[chosen])
-        return cls(nodes[chosen], coordinates, vh[:rank].T / s[:rank] / lengths[:, None])
+    ranks: Array
+    sizes: Array
+    columns: int
 
 
-def _candidates(parts: Sequence[Skeleton]) -> Array:
-    points = np.empty((1, 0))
-    for part in parts:
-        points = np.hstack([np.repeat(points, len(part.points), axis=0), np.tile(part.points, (len(points), 1))])
-    return points
+def _width(rank: int) -> int:
+    """The columns of a table that can vouch for this rank."""
+    return rank + _SPARE_COLUMNS + int(_SPARE_SHARE * rank) if rank else 1
 
 
-def _in_coordinates(table: Array, parts: Sequence[Skeleton]) -> Array:
-    result, before = table, 1
-    for part in parts:
-        result = part.coordinates @ result.reshape(before, len(part.points), -1)
-        before *= len(part.points)
-    return result.reshape(table.shape)
+def _as_skeleton(grid: Grid, column: int) -> Skeleton:
+    return Skeleton(grid.points[:, None], [column], grid.coordinates)
 
 
-def _balance(table: Array, parts: Sequence[Skeleton]) -> Array:
-    """Scale down the columns that are larger than most, so that they do not hide the others."""
-    sizes = np.abs(_in_coordinates(table, parts)).max(axis=0)
-    return table / np.maximum(sizes, np.median(sizes[sizes > 0])) if sizes.any() else table
-
-
-def _skeletonize(table: Array, parts: Sequence[Skeleton], cap: int, rtol: float) -> tuple[Array, Array, Array]:
-    """The core, the rows to keep, and the matrix from values at those rows to the core's last axis."""
-    table = _balance(table, parts)
-    sketch = _in_coordinates(table, parts)
-    if not sketch.any():
-        return np.eye(len(table), 1), np.zeros(1, dtype=int), np.zeros((1, 1))
-    _, s, vh = svd(sketch)
-    tails = np.sqrt(np.cumsum(s[::-1] ** 2))
-    rank = int(np.clip(np.count_nonzero(tails > rtol * tails[-1]), 1, cap))
-    # A point counts for the norm of its function l_i. Unweighted, maxvol runs to corners that hold no probability.
-    weights: Array = np.ones(1)
-    for part in parts:
-        weights = np.outer(weights, np.linalg.norm(part.coordinates, axis=0)).ravel()
-    rows = maxvol(np.linalg.qr(weights[:, None] * (table @ vh[:rank].conj().T))[0])
-    q, t = np.linalg.qr(table[rows].conj().T)
-    core, r = np.linalg.qr(sketch @ q)  # least squares: sketch ~ core @ coordinates @ table[rows]
-    return core, rows, scipy.linalg.solve_triangular(t, r.conj().T).conj().T
+def _points(parts: Sequence[Skeleton], outer: Array, entries: Array) -> Iterator[Array]:
+    """In blocks, the points of some entries of a table: a point of ``outer``, with one point of each part put in."""
+    step = block_rows(outer.shape[1])
+    for start in range(0, len(entries), step):
+        *choices, columns = entries[start : start + step].T
+        points = outer[columns]
+        for part, choice in zip(parts, choices, strict=True):
+            points[:, part.columns] = part.points[choice]
+        yield points
 
 
 def whole_grid(box: BlackBox, tree: Tree, grids: Sequence[Grid]) -> TreeTensor:
-    """What `one_pass` approximates, from the values at every combination of the grids' points."""
-    parts = [Skeleton(grid.points[:, None], [j], grid.coordinates) for j, grid in enumerate(grids)]
-    array = _in_coordinates(box(_candidates(parts)), parts)
-    return TreeTensor.from_dense(array.reshape([len(grid.points) for grid in grids]), tree)
+    """What the passes approximate, from the values at every combination of the grids' points."""
+    parts = [_as_skeleton(grid, j) for j, grid in enumerate(grids)]
+    mesh = np.stack(np.meshgrid(*(grid.points for grid in grids), indexing="ij"), axis=-1)
+    values = box(mesh.reshape(-1, len(grids)).astype(float)).reshape(mesh.shape[:-1])
+    return TreeTensor.from_dense(in_coordinates(values, parts), tree)
 
 
-def one_pass(
-    box: BlackBox, tree: Tree, grids: Sequence[Grid], caps: Array, rtol: float, outer: Callable[[int], Array]
-) -> TreeTensor:
-    """The function in the grids' orthonormal coordinates. ``outer(edge)`` gives the points that sketch an edge."""
-    skeletons: dict[int, Skeleton] = {}
-    cores = []
+def _levels(tree: Tree) -> list[list[Node]]:
+    """The nodes, grouped by their height above the leaves."""
+    heights: list[int] = []
+    levels: dict[int, list[Node]] = {}
     for node in tree.nodes:
-        parts = [Skeleton(grids[j].points[:, None], [j], grids[j].coordinates) for j in node.columns]
-        parts += [skeletons.pop(child.index) for child in node.children]
-        shape, columns = [len(part.points) for part in parts], [j for part in parts for j in part.columns]
-        others = np.zeros((1, len(grids))) if node.parent is None else outer(node.index)
-        check_size([math.prod(shape), max(len(others), len(columns))], f"the sketch at {node!r}", "lower max_rank")
-        points = _candidates(parts)
-        table = box.table(points, columns, others)
+        heights.append(max((heights[child.index] + 1 for child in node.children), default=0))
+        levels.setdefault(heights[-1], []).append(node)
+    return list(levels.values())
+
+
+def least_cost(tree: Tree, grids: Sequence[Grid]) -> int:
+    """The evaluations of a first pass at rank one."""
+    return sum(math.prod(grids[j].size for j in node.columns) for node in tree.nodes)
+
+
+@dataclass
+class _Table:
+    """A node's values, with an axis for each part and a last one for ``columns``, which are points of the pool."""
+
+    values: Array
+    kept: Array  # for each point of the node's skeleton, its position along each part
+    columns: list[int] = field(default_factory=list)
+    core: Array = field(init=False)
+    skeleton: Skeleton = field(init=False)
+
+    @property
+    def matrix(self) -> Array:
+        return self.values.reshape(-1, len(self.columns))
+
+
+class Cross:
+    """The tables of a binary tree with each variable on a leaf of its own."""
+
+    def __init__(
+        self, box: BlackBox, tree: Tree, grids: Sequence[Grid], pool: Sample, rng: np.random.Generator
+    ) -> None:
+        self.box, self.tree, self.grids, self.pool, self.rng = box, tree, list(grids), pool, rng
+        counts = [len(node.columns) + len(node.children) for node in tree.nodes]
+        self.tables = [_Table(np.zeros([0] * (count + 1)), np.zeros((0, count), dtype=int)) for count in counts]
+        # Before any pass, the largest values stand in for the worst points, so that a narrow peak is seen.
+        self.worst = np.argsort(-np.abs(pool.values), kind="stable")
+        self.needed = [grid.size for grid in grids]  # how many of each grid's functions matter
+        self.held_back = np.zeros(len(tree.nodes), dtype=bool)  # which nodes the last allowance kept from growing
+
+    @property
+    def ranks(self) -> Array:
+        return np.array([len(table.kept) for table in self.tables])
+
+    def _first_width(self, node: Node, allowance: Allowance) -> int:
+        if node.parent is None and not node.columns:
+            return 1
+        return len(self.tables[node.index].columns) + allowance.columns
+
+    def cost(self, allowance: Allowance) -> int:
+        """The most evaluations that a pass with this allowance can take."""
+        ranks: list[int] = []
+        total = 0
+        for node, table, cap in zip(self.tree.nodes, self.tables, allowance.ranks.tolist(), strict=True):
+            sizes = [int(allowance.sizes[j]) for j in node.columns] + [ranks[child.index] for child in node.children]
+            ranks.append(min(math.prod(sizes), max(cap, 1)))
+            width = max(self._first_width(node, allowance), _width(min(cap, ranks[-1])))
+            total += math.prod(sizes) * width - table.values.size
+        return total
+
+    def advance(self, allowance: Allowance, rtol: float) -> TreeTensor:
+        """One pass. The result is the function in the grids' orthonormal coordinates."""
+        self.held_back[:] = False
+        for node, table in zip(self.tree.nodes, self.tables, strict=True):
+            self._widen(table, self._first_width(node, allowance))
+        for pending in _levels(self.tree):
+            while pending:
+                self._fill(pending)
+                pending = [node for node in pending if not self._settle(node, allowance, rtol)]
+        return TreeTensor(self.tree, [table.core for table in self.tables])
+
+    def _widen(self, table: _Table, width: int) -> None:
+        """Add columns, in turn where the last pass did worst and at random."""
+        for turn in range(width - len(table.columns)):
+            candidates = self.worst[: width + 1] if turn % 2 == 0 else self.rng.integers(len(self.worst), size=4)
+            table.columns.append(next((i for i in candidates.tolist() if i not in table.columns), candidates[-1]))
+
+    def learn_from(self, function: TreeFunction) -> float:
+        """Note where a function is worst, and give its error on the pool."""
+        misfit = self.pool.misfit(function)
+        self.worst = np.argsort(-misfit, kind="stable")
+        return self.pool.relative(misfit)
+
+    def _parts(self, node: Node) -> list[Skeleton]:
+        own = [_as_skeleton(self.grids[j], j) for j in node.columns]
+        return own + [self.tables[child.index].skeleton for child in node.children]
+
+    def _fill(self, nodes: list[Node]) -> None:
+        """Bring these nodes' tables to their full shapes together, since every call of the function has a price."""
+        masks, blocks = [], []
+        for node in nodes:
+            table, parts = self.tables[node.index], self._parts(node)
+            shape = [*(len(part.points) for part in parts), len(table.columns)]
+            check_size(shape, f"the table at {node!r}", "lower max_rank")
+            masks.append(np.ones(shape, dtype=bool))
+            masks[-1][tuple(map(slice, table.values.shape))] = False
+            blocks.append(_points(parts, self.pool.points[table.columns], np.argwhere(masks[-1])))
+        values = self.box.gathered(chain.from_iterable(blocks))
+        pieces = np.split(values, np.cumsum([mask.sum() for mask in masks])[:-1])
+        for node, mask, piece in zip(nodes, masks, pieces, strict=True):
+            table = self.tables[node.index]
+            full = np.empty(mask.shape, np.result_type(piece, table.values))
+            full[mask], full[~mask] = piece, table.values.ravel()
+            table.values = full
+
+    def _settle(self, node: Node, allowance: Allowance, rtol: float) -> bool:
+        """Give a node its core, unless its table first needs more rows or columns."""
+        table, parts = self.tables[node.index], self._parts(node)
+        if node.columns and self._refine(node, parts, allowance, max(rtol, _FINEST_TAIL)):
+            return False
         if node.parent is None:
-            cores.append(_in_coordinates(table, parts).reshape(shape))
-        else:
-            core, rows, coordinates = _skeletonize(table, parts, caps[node.index], rtol)
-            skeletons[node.index] = Skeleton(points[rows], columns, coordinates)
-            cores.append(core.reshape(*shape, -1))
-    return TreeTensor(tree, cores)
+            table.core = in_coordinates(table.values, parts)[..., 0]
+            return True
+        return self._compress(node, parts, int(allowance.ranks[node.index]), rtol)
+
+    def _refine(self, leaf: Node, parts: list[Skeleton], allowance: Allowance, rtol: float) -> bool:
+        """Enlarge a leaf's grid if it can grow and does not resolve the leaf's fibres, and say whether it grew."""
+        (j,), table = leaf.columns, self.tables[leaf.index]
+        grid = self.grids[j]
+        self.needed[j] = grid.size
+        if grid.size == grid.limit:
+            return False
+        scales, step = column_scales(table.values, parts), max(2, grid.size // 6)
+        lengths = np.linalg.norm(grid.coordinates @ (table.values / scales), axis=1)
+        # Each fibre runs through a point of the pool, whose value shows what slips between the grid's points.
+        slips = grid.interpolated(table.values, self.pool.points[table.columns, j]) - self.pool.values[table.columns]
+        needed = leading(lengths, rtol)
+        if needed <= grid.size - step and np.linalg.norm(slips / scales) <= 10 * rtol * np.linalg.norm(lengths):
+            self.needed[j] = max(needed, 1)
+            return False
+        if grid.size == allowance.sizes[j]:
+            self.held_back[leaf.index] = True
+            return False
+        self.grids[j] = Grid.nested(grid.basis.domain, min(grid.size + step, int(allowance.sizes[j])))
+        return True
+
+    def _compress(self, node: Node, parts: list[Skeleton], cap: int, rtol: float) -> bool:
+        """Find a node's skeleton and core if its table has columns to spare. Otherwise widen it, and say so."""
+        table = self.tables[node.index]
+        shape, matrix = table.values.shape[:-1], table.matrix / column_scales(table.matrix, parts)
+        kept = table.kept @ np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], dtype=int)
+        wanted = np.append(kept, further_rows(matrix, parts, kept, rtol))
+        rows = wanted[: max(cap, 1)] if len(wanted) else np.zeros(1, dtype=int)
+        width = _width(min(cap, len(rows)))
+        if len(table.columns) < width and len(rows) < len(matrix):
+            self._widen(table, width)
+            return False
+        self.held_back[node.index] |= len(wanted) > cap
+        table.kept = np.argwhere(np.ones(shape))[rows]
+        chosen = [part.points[choice] for part, choice in zip(parts, table.kept.T, strict=True)]
+        core, coordinates = core_through(matrix, parts, rows)
+        columns = [j for part in parts for j in part.columns]
+        table.core = core.reshape(*shape, -1)
+        table.skeleton = Skeleton(np.hstack([np.empty((len(rows), 0)), *chosen]), columns, coordinates)
+        return True
+
+    def basis_error(self) -> float:
+        """The relative error that no rank can remove: that of the grids that cannot grow, along their fibres."""
+        fixed = [j for j, grid in enumerate(self.grids) if grid.size == grid.limit and not grid.basis.measure.discrete]
+        predicted, blocks = [], []
+        for j in fixed:
+            grid, table = self.grids[j], self.tables[self.tree.node_of(self.tree.variables[j]).index]
+            fibres = np.arange(BASIS_CHECKS) % len(table.columns)
+            x = grid.basis.measure.quantile(self.rng.random(BASIS_CHECKS))
+            predicted.append(grid.interpolated(table.values[:, fibres], x))
+            part, entries = Skeleton(x[:, None], [j], x), np.c_[np.arange(BASIS_CHECKS), fibres]
+            blocks.append(_points([part], self.pool.points[table.columns], entries))
+        values = self.box.gathered(chain.from_iterable(blocks))
+        scale = max(rms(values), rms(self.pool.values)) if fixed else 0.0
+        return scale and math.sqrt(len(fixed)) * rms(np.concatenate(predicted) - values) / scale

@@ -16,6 +16,7 @@ REMEDIES = {
     "max_rank": "the ranks reached max_rank; raise it, or use a tree that keeps interacting variables close",
     "budget": "the evaluation budget ran out; raise max_evaluations",
     "stalled": "further passes stopped helping; the function may be noisy, or not smooth enough for the basis",
+    "zero": "the function was zero at every random point; if it has a narrow peak, shrink the domain around that",
 }
 
 
@@ -28,7 +29,7 @@ class InterpolationReport:
     ----------
     error : the relative root-mean-square error at random held-out points, drawn from the bases' measures.
     rtol : the error that was asked for.
-    stop_reason : "converged", "basis", "max_rank", "budget" or "stalled".
+    stop_reason : "converged", "basis", "max_rank", "budget", "stalled" or "zero".
     evaluations : the number of points at which the function was evaluated, the held-out ones included.
     passes : the number of passes over the tree.
     """
