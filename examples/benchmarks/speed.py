@@ -3,6 +3,7 @@
     python examples/benchmarks/speed.py [ROW ...] [--quick]
 
 Each time is the best of a few runs that alternate between the two sides, after a first run that compiles.
+Rounding is timed in processor time, and all else by the wall clock.
 """
 
 import argparse
@@ -230,6 +231,18 @@ def rounding(size):
     return race
 
 
+def rounding_a_sum(size):
+    import teneva
+
+    train = random_train(size.d, RANK, 0)
+    tensor, doubled = as_tensor(train) + as_tensor(train), teneva.add(train, train)
+    race = Race(lambda: tensor.round(rtol=1e-8), lambda: teneva.truncate(doubled, e=1e-8))
+    agree("the largest rank", max(race.ours().ranks.values()), RANK, 0)
+    for result, tolerance in ((race.ours(), 1e-8), (as_tensor(race.peer()), 1e-6)):
+        agree("the rounded sum", (result - tensor).norm() / tensor.norm(), 0, tolerance)
+    return race
+
+
 def sample(size):
     """A hidden Markov chain of polynomial densities. teneva draws one of 16 cells; treenet draws a real number."""
     import teneva
@@ -252,39 +265,33 @@ def sample(size):
 class Row(NamedTuple):
     title: str
     prepare: Callable[[Size], Race]
-    must: float | None
-    aim: float
     is_cost: bool = False  # the ratio is our time over the peer's, and lower is better
+    clock: Callable[[], float] = time.perf_counter
 
 
 ROWS = {
-    "numpy": Row("simulate / a NumPy loop", numpy_loop, 22, 40),
-    "jax": Row("simulate / a jitted JAX scan", jax_scan, 6, 12),
-    "numpy-drift": Row("a user's NumPy drift / a NumPy loop", numpy_drift, 3, 3),
-    "numba-drift": Row("a user's numba drift / the built-in", numba_drift, None, 0.5),
-    "fit": Row("fit, in matrix products (lower is better)", fit, 15, 6, is_cost=True),
-    "evaluate": Row("evaluate / tensap", evaluate, 5, 10),
-    "inner": Row("inner product / teneva", inner, 5, 15),
-    "round": Row("round rank 20 to 10 / teneva", rounding, 1, 2),
-    "sample": Row("sample / teneva", sample, 20, 60),
-    "conditional": Row("conditional sample / a 1,000-step path", conditional, 2, 5),
+    "numpy": Row("simulate / a NumPy loop", numpy_loop),
+    "jax": Row("simulate / a jitted JAX scan", jax_scan),
+    "numpy-drift": Row("a user's NumPy drift / a NumPy loop", numpy_drift),
+    "numba-drift": Row("a user's numba drift / the built-in", numba_drift),
+    "fit": Row("fit, in matrix products (lower is better)", fit, is_cost=True),
+    "evaluate": Row("evaluate / tensap", evaluate),
+    "inner": Row("inner product / teneva", inner),
+    "round": Row("round rank 20 to 10 / teneva", rounding, clock=time.process_time),
+    "round-sum": Row("round a + a to 1e-8 / teneva", rounding_a_sum, clock=time.process_time),
+    "sample": Row("sample / teneva", sample),
+    "conditional": Row("conditional sample / a 1,000-step path", conditional),
 }
 
 
-def seconds(work):
+def seconds(work, clock):
     """The best of as many calls as fit in 0.2 s, and of at least one."""
     times = []
     while sum(times) < 0.2:
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
-
-
-def verdict(row, ratio, target):
-    if target is None:
-        return "-"
-    return f"{target:g} {'met' if (ratio <= target if row.is_cost else ratio >= target) else 'MISSED'}"
 
 
 def main():
@@ -294,20 +301,21 @@ def main():
     options = parser.parse_args()
     if unknown := [name for name in options.rows if name not in ROWS]:
         parser.error(f"no row is named {unknown[0]!r}; choose from {' '.join(ROWS)}")
-    size, line = QUICK if options.quick else FULL, "{:<42}{:>12}{:>12}{:>8}  {:<11}{}".format
+    size, line = QUICK if options.quick else FULL, "{:<42}{:>12}{:>12}{:>8}".format
 
     print(f"{size}, {thread_count()} threads")
-    print(line("work / peer", "treenet, ms", "peer, ms", "ratio", "must", "aim"))
+    print(line("work / peer", "treenet, ms", "peer, ms", "ratio"))
     for name in options.rows or ROWS:
         row = ROWS[name]
         try:
             race = row.prepare(size)
         except ModuleNotFoundError as error:
             sys.exit(f'the row {name!r} needs {error.name}: run pip install ".[bench]", or name other rows')
-        ours, peer = np.min([(seconds(race.ours), seconds(race.peer) / race.share) for _ in range(size.repeats)], 0)
+        times = [[seconds(side, row.clock) for side in (race.ours, race.peer)] for _ in range(size.repeats)]
+        ours, peer = np.min(times, axis=0) / [1, race.share]
         ratio = ours / peer if row.is_cost else peer / ours
         figures = f"{1e3 * ours:.2f}", f"{1e3 * peer:.2f}", f"{ratio:.2f}"
-        print(line(row.title, *figures, verdict(row, ratio, row.must), verdict(row, ratio, row.aim)), flush=True)
+        print(line(row.title, *figures), flush=True)
 
 
 if __name__ == "__main__":

@@ -178,3 +178,10 @@ A = TreeTensor.random(Tree.chain(3), 2, 2)
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_default_seeds_repeat_but_differ_between_inputs():
+    first, again, longer = (TreeTensor.random(Tree.chain(d), 3, 2).cores[0] for d in (3, 3, 4))
+    assert np.array_equal(first, again)
+    assert not np.isin(first, longer).any()
+    assert TreeTensor.random(Tree.chain(1), 3, 1, seed=0).cores[0][0] == np.random.default_rng(0).standard_normal()

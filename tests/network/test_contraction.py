@@ -1,3 +1,6 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import opt_einsum
 import pytest
@@ -133,3 +136,10 @@ def test_contract_core_in_blocks():
     core, u, v, w = (rng.standard_normal(shape) for shape in [(7, 9, 8, 6, 5), (7, 1000), 8, (5, 1000)])
     assert_close(contract_core(core, [u, None, v, None, w]), np.einsum("abcde,an,c,en->bdn", core, u, v, w), 1e-13)
     assert contract_core(core, [u[:, :0], None, v, None, w[:, :0]]).shape == (9, 6, 0)
+
+
+def test_an_optimizer_with_a_pool_of_workers_and_a_pickled_plan():
+    a = TreeTensor.random(Tree.balanced(4), 3, 2)
+    with ThreadPoolExecutor(1) as pool:
+        plan = a.plan(a, optimize=opt_einsum.RandomGreedy(max_repeats=4, parallel=pool))
+    assert pickle.loads(pickle.dumps(plan))(a, a) == pytest.approx((dense(a) ** 2).sum())

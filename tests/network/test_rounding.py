@@ -99,7 +99,7 @@ def test_svd_falls_back_to_the_slower_driver(monkeypatch):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(np.linalg, "svd", fail)
-    monkeypatch.setattr(np.linalg, "eigh", fail)
+    monkeypatch.setattr("treenet.network.rounding.eigh", lambda matrix: None)
     matrix = np.random.default_rng(0).standard_normal((6, 4))
     u, s, vh = svd(matrix)
     assert_close(u * s @ vh, matrix, 1e-13)
@@ -126,3 +126,16 @@ def test_bad_input():
         a.singular_values(Tree.balanced(3).edges[0])
     with pytest.raises(ValueError, match="'left' is the label of 0 nodes"):
         a.orthogonalize("left")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("tree", [Tree.chain(12), Tree.balanced(8)], ids=["chain", "balanced"])
+@pytest.mark.parametrize("small", [1e-15, 1e-12, 1e-9, 1e-5])
+def test_nearly_equal_terms_are_told_from_equal_ones(tree, dtype, small):
+    a, b = (TreeTensor.random(tree, 8, 5, seed, dtype=dtype) for seed in (0, 1))
+    near = TreeTensor(tree, [x + small * y for x, y in zip(a.cores, b.cores, strict=True)])
+    rounded = (a - near).round(rtol=1e-13)
+    assert (rounded - a + near).norm() <= 1e-13 * a.norm()
+    for core in rounded.cores[:-1]:
+        matrix = core.reshape(-1, core.shape[-1])
+        assert_close(matrix.conj().T @ matrix, np.eye(core.shape[-1]), 1e-13)

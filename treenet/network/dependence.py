@@ -39,7 +39,7 @@ def learn_tree(samples: Any, weights: Any, seed: Seed) -> Tree:
     _check_columns(rows, variables)
     count = 8 if d <= 400 else 4
     limit = int(np.clip(_WORK / (count * d) ** 2, _MIN_ROWS, _MAX_ROWS))
-    chosen, weights = _choose_rows(_as_weights(weights, len(rows)), limit, seed)
+    chosen, weights = _choose_rows(rows, _as_weights(weights, len(rows)), limit, seed)
     rows = as_floats(rows[chosen], "samples")
     features = np.empty((d, count, len(rows)), dtype=np.float32)
     for column in range(d):
@@ -84,8 +84,9 @@ def _as_weights(weights: Any, n: int) -> Array:
     return weights / weights.max()
 
 
-def _choose_rows(weights: Array, limit: int, seed: Seed) -> tuple[Array, Array]:
-    rng, chosen = np.random.default_rng(as_seed(seed)), np.flatnonzero(weights)
+def _choose_rows(rows: Array, weights: Array, limit: int, seed: Seed) -> tuple[Array, Array]:
+    some = as_floats(rows[:: len(rows) // _MIN_ROWS + 1], "samples")  # enough to tell one table from another
+    rng, chosen = np.random.default_rng(as_seed(seed, "Tree.from_samples", some, weights)), np.flatnonzero(weights)
     if len(chosen) > limit:
         chosen = np.sort(rng.choice(chosen, limit, replace=False))
     return chosen, weights[chosen] / weights[chosen].sum()

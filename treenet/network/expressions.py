@@ -68,10 +68,18 @@ def expression(inputs: Sequence[Labels], output: Labels, sizes: Mapping[Any, int
     return plan(f"{','.join(words[:-1])}->{words[-1]}", shapes, optimize)
 
 
+def _fresh_copy(optimizer: Any) -> Any:
+    """A copy that borrows the optimizer's pool of workers, if it has one."""
+    pools = {id(value): value for value in vars(optimizer).values() if hasattr(value, "submit")}
+    fresh = copy.deepcopy(optimizer, pools)
+    fresh._managing_executor = False  # or it would shut the pool down when it is collected
+    return fresh
+
+
 @lru_cache(maxsize=4096)
 def _planned(equation: str, shapes: tuple[tuple[int, ...], ...], optimize: Any) -> Expression:
     if isinstance(optimize, RandomOptimizer | BranchBound):
-        optimize = copy.deepcopy(optimize)  # these remember their first problem and refuse any other
+        optimize = _fresh_copy(optimize)  # these remember their first problem and refuse any other
     path, info = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=optimize)
     general = opt_einsum.contract_expression(equation, *shapes, optimize=path)
     products = _as_products(equation, path, info.size_dict)

@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from treenet.inputs import Array
+
+_APART = 1e-4  # the least squared sine between a column and those before it, at which a Gram matrix keeps 10 digits
+_DEPENDENT = 4e-15  # a column this near the span of others differs from it by rounding
+_SMALL = 25  # rows up to which LAPACK's divide and conquer only adds overhead
+_BLOCK = 32  # LAPACK's workspace for each column
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -17,8 +25,6 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
             return u, s, vh
     except np.linalg.LinAlgError:
         pass
-    import scipy.linalg
-
     u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return u, s, vh
 
@@ -50,19 +56,63 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def quick_triangle(matrix: Array) -> Array:
-    """`triangle`, by Cholesky where that is safe. ``|R v|`` then equals ``|matrix v|`` to 1e-9, relatively, for all v.
+@lru_cache(maxsize=256)
+def _upper(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
+    """The mask of an upper triangle. On small matrices, `numpy.triu` takes longer than the factorisation."""
+    return np.asfortranarray(np.triu(np.ones((rows, columns), dtype)))
 
-    That holds if the Gram matrix, scaled to a unit diagonal, has a condition number under 1e6.
+
+@cache
+def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+def squared_norm(array: Array) -> float:
+    flat = array.ravel("K")
+    return float(np.vdot(flat, flat).real)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array] | None:
+    """The ascending eigenvalues and the eigenvectors of a Hermitian matrix, or None if they do not converge."""
+    driver = ("he" if matrix.dtype.kind == "c" else "sy") + ("ev" if len(matrix) <= _SMALL else "evd")
+    values, vectors, failed = _lapack(driver, matrix.dtype)(matrix)
+    return None if failed else (values, vectors)
+
+
+def tall_qr(matrix: Array) -> tuple[Array, Array, float]:
+    """``Q`` and ``R`` of a matrix with no more columns than rows, and a lower bound on its least singular value."""
+    n, dtype = matrix.shape[1], matrix.dtype
+    packed, scales, *_ = _lapack("geqrf", dtype)(matrix, _BLOCK * n)
+    r = packed[:n] * _upper(n, n, dtype)
+    inverse, singular = _lapack("trtri", dtype)(r)
+    q = _lapack("orgqr", dtype)(packed, scales, _BLOCK * n, overwrite_a=True)[0]
+    size = math.inf if singular else squared_norm(inverse)
+    return q, r, size**-0.5 if size > 0 else 0.0  # an inverse that overflowed has NaN
+
+
+def quick_factor(matrix: Array) -> Array:
+    """An ``R`` with ``|R v| = |matrix v|`` for all ``v``, by pivoted Cholesky where that is safe, or else `triangle`.
+
+    It is safe if the columns, scaled to length one, are each either well apart from those before them, or their
+    combination up to rounding. The second kind, which sums like ``a + a`` have, add no row to ``R``.
     """
-    if matrix.dtype.char not in "dD" or len(matrix) < 2 * matrix.shape[1]:
+    n, dtype = matrix.shape[1], matrix.dtype
+    if dtype.char not in "dD" or len(matrix) < 2 * n:
         return triangle(matrix)
-    from scipy.linalg import lapack
-
-    cholesky, condition = (lapack.dpotrf, lapack.dpocon) if matrix.dtype.char == "d" else (lapack.zpotrf, lapack.zpocon)
     gram = matrix.conj().T @ matrix
     lengths = np.sqrt(gram.diagonal().real)
-    factor, failed = cholesky(gram)
-    if failed or lengths.min() < 1e-100 or condition(factor / lengths, 1.0)[0] < 1e-6:
+    if min(lengths.tolist()) < 1e-100:
         return triangle(matrix)
-    return factor
+    packed, order, rank, _ = _lapack("pstrf", dtype)(gram / (lengths * lengths[:, None]), _APART)
+    places = order.argsort()
+    if rank < n:
+        weights = _lapack("trtrs", dtype)(packed[:rank, :rank], packed[:rank, rank:])[0]
+        relations = np.concatenate([weights, _minus_identity(n - rank)]).take(places, 0) / lengths[:, None]
+        if squared_norm(matrix @ relations) > (n - rank) * _DEPENDENT**2:
+            return triangle(matrix)
+    return (packed[:rank] * _upper(rank, n, dtype)).take(places, 1) * lengths
+
+
+@lru_cache(maxsize=64)
+def _minus_identity(size: int) -> Array:
+    return -np.eye(size)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from treenet.inputs import Array
 
@@ -27,9 +28,17 @@ def _slack(array: Array) -> int:
     return 16 if array.dtype.char in "dD" else 2
 
 
+def _largest(array: Array) -> float:
+    """The largest size of an entry. On a small array, BLAS takes a third of NumPy's time."""
+    if array.dtype.char != "d" or not 0 < array.size < 2**12:
+        return np.abs(array).max()
+    flat = array.ravel("K")
+    return abs(flat.item(idamax(flat)))
+
+
 def normalized(array: Array) -> tuple[Array, int]:
     """``(m, e)`` with ``array = m * 2**e`` and the largest entry of ``m`` of moderate size."""
-    exponent = math.frexp(np.abs(array).max())[1]
+    exponent = math.frexp(_largest(array))[1]
     return (array, 0) if abs(exponent) <= _slack(array) else (shift(array, -exponent), exponent)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.inputs import Array, Seed, as_count, as_number, as_seed, per_variable
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_number, as_seed, per_variable
 from treenet.network import algebra, contraction, dense, orthogonal, pruning, rounding
 from treenet.network.contraction import ContractionPlan
 from treenet.network.cores import as_cores, as_dtype, as_numbers, as_sizes, core_shapes
@@ -59,17 +59,23 @@ class TreeTensor(Immutable):
 
     @classmethod
     def random(
-        cls, tree: Tree, sizes: Any, rank: int | Mapping[Edge, int], seed: Seed = 0, *, dtype: Any = np.float64
+        cls,
+        tree: Tree,
+        sizes: Any,
+        rank: int | Mapping[Edge, int],
+        seed: Seed = DEFAULT_SEED,
+        *,
+        dtype: Any = np.float64,
     ) -> TreeTensor:
         """Normal cores, scaled so that the mean square of an entry is 1 in expectation.
 
         ``sizes`` is one integer or one for each variable, and ``rank`` one integer or one for each edge.
         """
         require_tree(tree)
-        dtype, rng = as_dtype(dtype), np.random.default_rng(as_seed(seed))
         ranks = [as_count(r, "rank") for r in per_variable(rank, tree.edges, "rank", single=np.isscalar(rank))]
-        cores = []
-        for node, shape in zip(tree.nodes, core_shapes(tree, as_sizes(sizes, tree), ranks), strict=True):
+        dtype, shapes = as_dtype(dtype), core_shapes(tree, as_sizes(sizes, tree), ranks)
+        rng, cores = np.random.default_rng(as_seed(seed, "TreeTensor.random", tree, shapes, dtype.name)), []
+        for node, shape in zip(tree.nodes, shapes, strict=True):
             core: Array = rng.standard_normal(shape)
             if dtype.kind == "c":
                 core = (core + 1j * rng.standard_normal(shape)) / math.sqrt(2)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from treenet.inputs import Array, Seed, as_count, as_floats, frozen
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_floats, frozen
 from treenet.network import builders
 from treenet.network.nodes import Edge, Node, abridged
 from treenet.registry import register
@@ -122,7 +122,7 @@ class Tree(Immutable):
         return cls(*outline, variables=order, labels=labels)
 
     @classmethod
-    def from_samples(cls, samples: Any, *, weights: Any = None, seed: Seed = 0) -> Tree:
+    def from_samples(cls, samples: Any, *, weights: Any = None, seed: Seed = DEFAULT_SEED) -> Tree:
         """A tree that keeps dependent columns of the ``(n, d)`` samples close, with cores of at most three axes.
 
         It is the binarised spanning tree of greatest mutual information (Chow-Liu), or a clustering of the columns
