@@ -4,7 +4,7 @@ from treenet import plotting
 from treenet.bases import Basis, BSpline, Discrete, Fourier, Hermite, Legendre, Mapped
 from treenet.callables import pointwise
 from treenet.errors import AccuracyWarning, DomainError, FormatError, SimulationError, SizeError
-from treenet.fitting import fit_density
+from treenet.fitting import fit_density, fit_function
 from treenet.former_paths import keep_importable
 from treenet.functions import Additive, Density, FunctionSum, Separable, TreeFunction
 from treenet.network import Edge, Node, Tree, TreeTensor
@@ -38,6 +38,7 @@ __all__ = [
     "TreeFunction",
     "TreeTensor",
     "fit_density",
+    "fit_function",
     "interpolate",
     "load",
     "plotting",

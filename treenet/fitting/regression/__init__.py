@@ -1,0 +1,1 @@
+"""Regression: a tree function from values at scattered points."""
