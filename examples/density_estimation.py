@@ -27,7 +27,7 @@ exact = np.log(0.5) + stats.norm.logpdf(position, 2 * label - 1, 0.6) + stats.no
 exact += stats.lognorm.logpdf(energy, 0.5, scale=1000 * np.exp(height / 2))
 
 p = tn.fit_density(train)
-print(p)
+print(p, p.report, sep="\n")
 print(f"held-out log likelihood {p.logpdf(test).mean():.3f}, of the true density {exact[n:].mean():.3f}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")

@@ -101,6 +101,7 @@ def test_a_long_sorted_stream_is_fitted_whole_with_any_workers(monkeypatch):
     assert local.report.n_samples == 90_000 and np.isfinite(local.logpdf(x[[0, -1]])).all()
 
 
+@pytest.mark.filterwarnings("ignore:a plain Gaussian")
 def test_what_is_given_is_kept():
     x, tree, basis = chain(3000, 4, 0.8), Tree.balanced(4), Legendre(8, (-5, 5))
     for options in ({}, {"basis": basis}, {"sketch": ProductSketch()}):
@@ -165,6 +166,7 @@ def test_an_expectation_that_comes_from_the_guessed_tails_is_flagged():
         assert fit_density(x, domain=(-5, 5)).expect(f) == pytest.approx(np.exp(x).mean(), rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:a plain Gaussian")
 def test_a_hermite_basis_far_from_the_data_is_flagged():
     with pytest.warns(AccuracyWarning, match="column 0.*mean and std"):
         fit_density(1000 + 50 * chain(200), basis=tn.Hermite(4))
@@ -196,7 +198,8 @@ def test_independent_columns_get_small_ranks():
 
 
 def test_duplicated_columns_stay_together():
-    draws = fit_density(chain(1500)[:, [0, 1, 0]]).sample(3000)
+    with pytest.warns(AccuracyWarning, match="plain Gaussian .* decorrelate"):
+        draws = fit_density(chain(1500)[:, [0, 1, 0]]).sample(3000)
     assert np.corrcoef(draws.T)[0, 2] > 0.95
 
 
@@ -241,6 +244,10 @@ def spoiled(value, rows=4):
         (chain(50), {"domain": (8, 9)}, "outside the domain"),
         (chain(50), {"basis": Legendre(2, (8, 9))}, "outside the domain"),
         (chain(50), {"basis": Legendre(2), "domain": (0, 1)}, "only one"),
+        (chain(50), {"basis": {0: Legendre(2)}, "domain": {0: (0, 1)}}, "variable 0"),
+        (chain(50), {"domain": (None, -np.inf)}, "low < high"),
+        (chain(50)[:, :1].T, {}, "swapped"),
+        (chain(50), {"candidates": ["sketch"]}, "candidates must"),
         (chain(50), {"sketch": "cluster"}, "sketch must"),
     ],
 )

@@ -42,9 +42,6 @@ def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
     nodes, weights = _lobatto()
     inside = np.nextafter(breaks[0], np.inf), np.nextafter(breaks[-1], -np.inf)
 
-    # Far from zero the nodes themselves are rounded, and no halving gets below that.
-    tolerance = max(_TOLERANCE, np.spacing(np.abs(breaks).max()) / np.ptp(breaks))
-
     def over(left: Array, width: Array) -> Array:
         values = integrand(np.clip(left[:, None] + width[:, None] * nodes, *inside).ravel())
         return values.reshape(len(values), len(left), -1) @ weights * width
@@ -58,7 +55,10 @@ def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
         left, width = np.concatenate([left, left + width / 2]), np.tile(width / 2, 2)
         fine = over(left, width)
         scale = max(scale, np.abs(fine).sum(axis=1).max())
-        rough = np.tile(np.abs(np.add(*np.split(fine, 2, axis=1)) - coarse).max(axis=0) > tolerance * scale, 2)
+        error = np.abs(np.add(*np.split(fine, 2, axis=1)) - coarse).max(axis=0)
+        # Far from zero the nodes themselves are rounded, and no halving gets below that.
+        rounding = (np.abs(fine).max(axis=0) * np.spacing(np.abs(left)) / width)[: len(error)]
+        rough = np.tile(error > np.maximum(_TOLERANCE * scale, rounding), 2)
         total += fine[:, ~rough].sum(axis=1)
         left, width, coarse = left[rough], width[rough], fine[:, rough]
         if not 0 < len(left) <= _MOST_PANELS:

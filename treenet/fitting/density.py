@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from treenet.bases import Discrete, Fourier, FullBasis, Hermite
-from treenet.data import Block, Samples, Survey, as_samples, batch_means, warn_if_degrees
+from treenet.data import Samples, Survey, as_samples, batch_means, warn_if_degrees
 from treenet.errors import warn
-from treenet.fitting import density_repeats as repeats
 from treenet.fitting.contest import Candidate, Contest, Entry
-from treenet.fitting.density_bases import Column, given_bases
+from treenet.fitting.density_bases import given_bases
 from treenet.fitting.density_candidates import (
     DensityProblem,
     DensityReport,
@@ -23,8 +22,9 @@ from treenet.fitting.density_candidates import (
     noisier,
     report_of,
 )
+from treenet.fitting.density_pilot import Pilot
 from treenet.functions import Density
-from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_seed, child_seed
+from treenet.inputs import DEFAULT_SEED, Seed, as_count, as_seed, child_seed
 from treenet.network import Tree
 from treenet.runtime import single_threaded, stages
 from treenet.sketching.engine import SketchSettings, require_sketch, sketch_density
@@ -34,7 +34,6 @@ from treenet.sketching.report import FitReport
 _PILOT = 4096, 60_000, 2**22  # the fewest and the most rows on which choices are made, and the most values
 _FEWEST = 40  # rows below which none can be spared for judging
 _UNJUDGED_RANK = 3  # all that so few rows can support
-_HELD_OUT = 5, 3000  # one row in so many, and at most so many
 _HEAT = 2000  # rows of a first sketch, which shows whether one of all the training rows could win
 _CLEARLY = 0.25, 0.05  # a loss in nats that matters: the first, and the second for each variable
 _FOR_ANGLES = 10  # standard errors by which a signed series of angles must beat a non-negative one
@@ -84,28 +83,28 @@ def fit_density(
         settings = SketchSettings(max_rank=cap or _UNJUDGED_RANK)
         if tree is not None and not searched:
             return sketch_density(data, tree, given, sketch=sketch, settings=settings, progress=progress)
-        most = int(np.clip(_PILOT[2] // len(given), *_PILOT[:2]))
-        rows = data.subsample(most, child_seed(root, 0), box)
+        rows = data.subsample(int(np.clip(_PILOT[2] // len(given), *_PILOT[:2])), child_seed(root, 0), box)
         with single_threaded():  # so that no choice can depend on the number of threads
-            pilot = _read(rows, survey, given, box)
-            tree = _learn_tree(pilot, data.variables, child_seed(root, 1)) if tree is None else tree
+            pilot = Pilot(rows, survey, given, box)
+            tree = pilot.tree(data.variables, child_seed(root, 1)) if tree is None else tree
+        final = SketchCandidate(sketch, pilot.bases(pilot.block), pilot.inflation_of_all)
         if len(pilot.block.rows) < _FEWEST or not searched:
-            settings = noisier(settings, pilot.inflation_of_all)
-            return sketch_density(data, tree, pilot.bases, sketch=sketch, settings=settings, progress=progress)
-        count = min(len(pilot.block.rows) // _HELD_OUT[0], _HELD_OUT[1])
-        train, held_out = repeats.split(pilot.block, count, pilot.lag, child_seed(root, 3))
+            settings = noisier(settings, final.inflation)
+            return sketch_density(data, tree, final.bases, sketch=sketch, settings=settings, progress=progress)
+        train, held_out = pilot.split(child_seed(root, 3))
+        bases = pilot.bases(train)
         problem = DensityProblem(
             tree=tree,
-            bases=pilot.bases,
-            train=train,
-            held_out=held_out,
+            bases=bases,
+            train=inside(bases, train),
+            held_out=inside(bases, held_out),
             samples=data,
             max_rank=cap,
-            inflation=_inflation(pilot.lag),
+            inflation=pilot.inflation,
             seed=child_seed(root, 2),
             progress=progress,
         )
-        return _compete(problem, given, SketchCandidate(sketch, pilot.inflation_of_all), candidates)
+        return _compete(problem, given, final, candidates)
 
 
 def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tree: Tree | None) -> None:
@@ -138,55 +137,6 @@ def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tre
         warn_if_degrees(data.head(_PILOT[0]).rows, given, data.variables)
 
 
-@dataclass(frozen=True)
-class _Pilot:
-    """A subsample without copies, the ``lag`` at which its rows are independent, and the bases.
-
-    ``inflation_of_all`` rows of the whole sample are worth one independent row.
-    """
-
-    block: Block
-    lag: int
-    inflation_of_all: float
-    bases: tuple[FullBasis, ...]
-
-
-def _inflation(lag: int) -> float:
-    """Rows that are worth one. A density's details decorrelate about twice as fast as the values do."""
-    return max(lag / 2, 1)
-
-
-def _effective_count(block: Block) -> float:
-    return float(block.row_weights.sum() ** 2 / (block.row_weights @ block.row_weights))
-
-
-def _read(rows: Block, survey: Survey, given: Sequence[FullBasis | None], box: Array) -> _Pilot:
-    twins = repeats.first_twins(rows.rows)
-    tallies = [repeats.Tally.of(column, rows.row_weights, twins) for column in rows.rows.T]
-    columns = [Column.of(tally, survey, box, j) for j, tally in enumerate(tallies)]
-    atoms = [column.atoms() for column in columns]
-    block = repeats.without_copies(rows, twins, tallies, atoms)
-    lag = repeats.dependence_lag(block.rows)
-    bases = tuple(
-        basis or column.basis(mask, values, block.row_weights, _inflation(lag))
-        for basis, column, mask, values in zip(given, columns, atoms, block.rows.T, strict=True)
-    )
-    # The other rows of a row's cluster were thinned with the subsample.
-    others = _inflation(lag) * _effective_count(rows) / _effective_count(block) - 1
-    return _Pilot(inside(bases, block), lag, 1 + max(others, 0) * survey.count / len(rows.rows), bases)
-
-
-def _learn_tree(pilot: _Pilot, variables: Sequence[Hashable], seed: np.random.SeedSequence) -> Tree:
-    block = pilot.block.where(slice(None, None, int(_inflation(pilot.lag))))
-    if len(variables) < 3 or len(block.rows) < 2:
-        return Tree.chain(variables)
-    rows, constant = block.rows.copy(), np.ptp(block.rows, axis=0) == 0
-    rows[:, constant] = np.random.default_rng(seed).random((len(rows), constant.sum()))  # which depends on nothing
-    tree = Tree.from_samples(rows, weights=block.weights, seed=seed)
-    held = [[variables[column] for column in node.columns] for node in tree.nodes]
-    return Tree(tree.parents, held, variables=variables)
-
-
 def _compete(
     problem: DensityProblem,
     given: Sequence[FullBasis | None],
@@ -203,7 +153,7 @@ def _compete(
         entered[contest.enter(latent)] = latent
     heat = None
     if latent.training is not None and len(problem.train.rows) > 2 * _HEAT:
-        heat = contest.enter(SketchCandidate(None, sketch.inflation, _HEAT), margin=np.inf)
+        heat = contest.enter(replace(sketch, rows=_HEAT), margin=np.inf)
     if heat is None or not _clearly_worse(heat, contest.best, problem):
         entered[contest.enter(sketch, margin=_FOR_ANGLES if angles else 1)] = sketch
     for candidate in others:

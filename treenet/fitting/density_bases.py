@@ -11,7 +11,6 @@ import numpy as np
 from treenet.bases import Atoms, Discrete, FullBasis, Mapped, as_domains, optional_bases
 from treenet.bases.families import level_splines
 from treenet.bases.marginals import marginal_knots
-from treenet.data import Survey
 from treenet.fitting.density_repeats import MOST_ATOMS, Tally
 from treenet.inputs import Array
 
@@ -48,10 +47,6 @@ class Column:
     domain: Array
     count: int
 
-    @classmethod
-    def of(cls, tally: Tally, survey: Survey, box: Array, j: int) -> Column:
-        return cls(tally, survey.low[j], survey.high[j], survey.fractional[j], box[j], survey.count)
-
     @property
     def _most_values(self) -> float:
         return min(MOST_ATOMS, self.count / _ROWS_PER_VALUE)
@@ -68,7 +63,7 @@ class Column:
         return np.ones(len(self.tally.values), bool) if few or self.low == self.high else self.tally.atoms()
 
     def basis(self, atoms: Array, values: Array, weights: Array, inflation: float) -> FullBasis:
-        """The basis, given the subsample without its copies. Its rows are worth ``1 / inflation`` independent ones."""
+        """The basis, from some of the subsample's ``values``, of which ``inflation`` are worth one."""
         if self._is_code:
             return Discrete(int(self.high) + 1 + self._thins_out(-1) * max(3, int(self.high) // 2))
         points, masses = self.tally.values[atoms], np.maximum(self.tally.share[atoms], _LEAST_MASS)
@@ -94,19 +89,24 @@ class Column:
         return self.low == self.high or bool(seen and not self._thins_out(0) and not self._thins_out(-1))
 
     def _mapped(self, values: Array, weights: Array, atoms: Array, inflation: float) -> Mapped:
-        """Splines under the map of the values that are no atoms."""
-        missed = np.setdiff1d([self.low, self.high], self.tally.values)  # by a subsample
-        one_row = weights.mean() * len(self.tally.index) / self.count if len(weights) else 1.0
+        """Splines under the map of the ``values`` that are no atoms."""
+        rows_each = self.count / len(self.tally.index)
+        known = np.setdiff1d(np.append(self.tally.values, [self.low, self.high]), atoms)
+        missed = np.setdiff1d([*known[:1], *known[-1:]], values)  # the map must reach the extremes of all the rows
+        one_row = weights.mean() / rows_each if len(weights) else 1.0
         values, weights = np.append(values, missed), np.append(weights, np.full(len(missed), one_row))
-        if len(values) == 0 or np.ptp(values) == 0:
-            values, weights = np.union1d(values, atoms), np.ones(len(np.union1d(values, atoms)))
-        count = weights.sum() ** 2 / (weights @ weights) * self.count / len(self.tally.index) / inflation
+        if len(known) < 2:
+            values, weights = np.append(known, atoms), np.ones(len(known) + len(atoms))
+        count = weights.sum() ** 2 / (weights @ weights) * rows_each / inflation
         inner = level_splines(int(np.clip(1.2 * count**0.25, *_SPLINES)))
         points, levels = marginal_knots(values, weights, self.domain, inflation)
-        # An open tail stops at an atom that ends the data, such as a limit of censoring, and at zero.
-        zero = 0 if self.low >= 0 and self.count >= _SIGN_FROM else -np.inf
-        limits = np.array([self.low if self.low in atoms else zero, self.high if self.high in atoms else np.inf])
+        limits = self._limits(atoms if len(known) else atoms[:0])
         passed = np.isinf(self.domain) & [points[0] < limits[0], points[-1] > limits[1]]
         if passed.any():
             points, levels = marginal_knots(values, weights, np.where(passed, limits, self.domain), inflation)
         return Mapped(inner, tuple(points), tuple(levels))
+
+    def _limits(self, atoms: Array) -> Array:
+        """Where open tails stop: at an atom that ends the data, such as a limit of censoring, and at zero."""
+        zero = 0 if self.low >= 0 and self.count >= _SIGN_FROM else -np.inf
+        return np.array([self.low if self.low in atoms else zero, self.high if self.high in atoms else np.inf])

@@ -15,9 +15,9 @@ from treenet.bases import Atoms, FullBasis, Mapped
 from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
 from treenet.fitting.contest import Standing
-from treenet.functions import Density
+from treenet.functions import Density, over_points
 from treenet.inputs import Array
-from treenet.network import Tree
+from treenet.network import Tree, sweep
 from treenet.registry import register
 from treenet.sketching.engine import SketchMoments, SketchSettings, sketch_density, sketch_moments, warn_of_outside
 from treenet.sketching.moments import inside
@@ -30,6 +30,7 @@ _LARGEST_CORE = 2**21
 _LENIENT_FLOOR = 1e-2  # for comparing ranks, so that a few points in negative regions do not decide
 _PATIENCE = 2  # ranks in a row that may score worse before the search ends
 _SPLINES_BESIDE_ATOMS, _MOST_SPLINES = 1.3, 32  # times the cube root of the rows, as for a histogram; and at most
+_BLOCK = 256  # rows that are scored at once
 _RIDGE = 1e-9  # on the Gaussian's variances, for columns that are sums of others
 
 
@@ -92,6 +93,13 @@ def _finer(basis: FullBasis, rows: float) -> FullBasis:
     return replace(basis, basis=replace(basis.basis, basis=level_splines(size)))
 
 
+def _expansion_losses(model: Density, columns: Array) -> Array:
+    """Minus the log of a positive expansion, in one sweep, where `Density.logpdf` takes three."""
+    values, log_scale = sweep(model.tensor, lambda j: model.bases[j].rows(columns[j]))
+    logs = sum(basis.measure.log_weight(column) for basis, column in zip(model.bases, columns, strict=True))
+    return -(logs + log_scale + np.log(np.maximum(values, np.finfo(float).eps)))
+
+
 @dataclass
 class LatentCandidate:
     """A latent tree, which cannot be negative."""
@@ -117,7 +125,7 @@ class LatentCandidate:
     def losses(self, model: Density, problem: DensityProblem) -> Array:
         """Training ends with steps on all the rows, so the mean is put back to what it was before those."""
         assert self.training is not None
-        losses = -model.logpdf(problem.held_out.rows)
+        losses = over_points(partial(_expansion_losses, model), problem.held_out.rows, range(len(model.bases)), _BLOCK)
         return losses + (self.training.losses[-1] - np.average(losses, weights=problem.held_out.weights))
 
     def finish(self, model: Density, problem: DensityProblem) -> Density:
@@ -130,10 +138,11 @@ class LatentCandidate:
 class SketchCandidate:
     """A hierarchical sketch of at most ``rows`` training rows, at the rank and the threshold that score best.
 
-    ``inflation`` of all the samples are worth one independent row.
+    The winner is fitted again to all the samples, in ``bases``; ``inflation`` of them are worth one independent row.
     """
 
     sketch: AnySketch | None
+    bases: tuple[FullBasis, ...]
     inflation: float
     rows: int | None = None
     settings: SketchSettings | None = None
@@ -165,7 +174,7 @@ class SketchCandidate:
     def finish(self, model: Density, problem: DensityProblem) -> Density:
         assert self.settings is not None
         options = {"sketch": self.sketch, "settings": noisier(self.settings, self.inflation)}
-        return sketch_density(problem.samples, problem.tree, problem.bases, progress=problem.progress, **options)
+        return sketch_density(problem.samples, problem.tree, self.bases, progress=problem.progress, **options)
 
 
 def _thinned(block: Block, share: float) -> Block:

@@ -21,8 +21,7 @@ _UNLIKELY = 0.1  # chance of an independent twin, under which equal rows are cop
 _STILL_GROWING = 1.06  # of the root distance between rows when the lag doubles; a correlation of 0.25 gives this
 _ONE_WAY = 0.9  # a column with this share of its steps in one direction was sorted
 _MOST_COLUMNS = 32  # that are searched for serial dependence
-_RUN = 6  # lags in a held-out run, of which one is dropped at each end
-_FEWEST_RUNS = 40  # in the whole table, so that the held-out fifth visits all parts of it
+FEWEST_RUNS = 40  # in the whole table, so that the held-out fifth visits all parts of it
 
 
 def first_twins(rows: Array) -> Array:
@@ -44,7 +43,7 @@ class Tally:
 
     @classmethod
     def of(cls, column: Array, weights: Array, twins: Array) -> Tally:
-        values, index, repeats = np.unique(column, return_inverse=True, return_counts=True)
+        values, index, repeats = np.unique(column + 0.0, return_inverse=True, return_counts=True)
         different = np.bincount(index, twins == np.arange(len(twins)))
         return cls(values, index, np.bincount(index, weights) / weights.sum(), repeats, different)
 
@@ -104,7 +103,7 @@ def dependence_lag(rows: Array) -> int:
 
 def _is_sorted(column: Array) -> bool:
     steps = np.sign(np.diff(column))
-    return bool(abs(steps.sum()) >= (2 * _ONE_WAY - 1) * np.abs(steps).sum() or np.abs(steps).sum() < _FEWEST_RUNS)
+    return bool(abs(steps.sum()) >= (2 * _ONE_WAY - 1) * np.abs(steps).sum() or np.abs(steps).sum() < FEWEST_RUNS)
 
 
 def _lag_of(column: Array) -> int:
@@ -114,14 +113,6 @@ def _lag_of(column: Array) -> int:
         return float(np.sqrt(np.abs(ranks[lag:] - ranks[:-lag])).mean())  # the root mutes the jumps between groups
 
     lag, growth = 1, _STILL_GROWING + len(column) ** -0.5
-    while 2 * lag * _FEWEST_RUNS <= len(column) and distance(2 * lag) > growth * distance(lag):
+    while 2 * lag * FEWEST_RUNS <= len(column) and distance(2 * lag) > growth * distance(lag):
         lag *= 2
     return lag
-
-
-def split(block: Block, count: int, lag: int, seed: np.random.SeedSequence) -> tuple[Block, Block]:
-    """Training rows, and about ``count`` held-out rows that do not depend on them."""
-    if lag == 1:
-        return block.where(np.random.default_rng(seed).permutation(len(block.rows))).split(count)
-    run = min(_RUN * lag, len(block.rows) // _FEWEST_RUNS)
-    return block.split(count, run=run, gap=min(lag, run // 4))

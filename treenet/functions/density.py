@@ -117,7 +117,7 @@ class Density:
         return over_points(lambda c: sampling.log_density(program, c), x, self.tree.variables, program.lanes)
 
     def pdf(self, x: Any) -> Any:
-        """The density of `sample`'s distribution; in a discrete variable and at an atom, a probability."""
+        """The density of `sample`'s distribution; in a discrete variable, or at an atom, a probability."""
         return np.exp(self.logpdf(x))
 
     def sample(self, n: int, seed: Seed = DEFAULT_SEED) -> Array:

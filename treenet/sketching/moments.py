@@ -64,14 +64,14 @@ class Modes(NamedTuple):
     outer: Array
 
 
-def inside(bases: Sequence[FullBasis], block: Block) -> Block:
-    """The rows that lie in every basis's domain."""
+def inside(bases: Sequence[FullBasis | None], block: Block) -> Block:
+    """The rows that lie in every basis's domain. None takes any value."""
     if not len(block.rows):
         return block
     low, high = block.rows.min(axis=0), block.rows.max(axis=0)
     keep = np.ones(len(block.rows), dtype=bool)
     for j, basis in enumerate(bases):
-        if not basis.covers(low[j], high[j]):
+        if basis is not None and not basis.covers(low[j], high[j]):
             keep &= basis.contains(block.rows[:, j])
     return block if keep.all() else block.where(keep)
 
