@@ -1,7 +1,7 @@
 """Forecast the dihedral angles of a molecule from its trajectories, and test on a part that the fit has not seen.
 
-FILE is an .npz with one (frames, angles) array for each trajectory, an .npy or a text table, in radians. Without it,
-three coupled angles are simulated.
+FILE is an .npz with one (frames, angles) array for each trajectory, an .npy, or a table, which needs pandas: CSV,
+PLUMED COLVAR or GROMACS .xvg. Without it, three coupled angles are simulated.
 """
 
 import argparse
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from _angle_files import read_angles
 
 import treenet as tn
 from treenet import markov
@@ -16,7 +17,8 @@ from treenet import markov
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="the trajectories")
 parser.add_argument("--lag", type=int, default=50, help="how many frames ahead to forecast")
-parser.add_argument("--angle", type=int, default=1, help="the column to forecast")
+parser.add_argument("--angle", type=int, default=1, help="the angle to forecast, counted from 0")
+parser.add_argument("--unit", choices=["radians", "degrees"], help="if the file does not show it")
 parser.add_argument("--quick", action="store_true", help="use few frames")
 parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the picture")
 args = parser.parse_args()
@@ -30,10 +32,14 @@ def torque(a):
 if args.file is None:
     starts, frames = np.random.default_rng(0).uniform(-np.pi, np.pi, (20 if args.quick else 100, 3)), np.arange(1500)
     runs = list(markov.simulate(markov.Langevin(torque, 1.0, 3), starts, dt=0.02, times=0.02 * frames).swapaxes(0, 1))
-elif args.file.suffix == ".npz":
-    runs = list(np.load(args.file).values())
 else:
-    runs = [np.load(args.file) if args.file.suffix == ".npy" else np.loadtxt(args.file, ndmin=2)]
+    try:
+        runs = read_angles(args.file, args.unit)
+    except (OSError, ValueError, ImportError) as error:
+        parser.error(f"cannot read {args.file}: {error}")
+runs = [run for run in runs if len(run) > args.lag]
+if not runs or not 0 <= args.angle < runs[0].shape[1] or runs[0].shape[1] < 2:
+    parser.error(f"this needs over {args.lag} frames in a row (--lag) of two or more angles, --angle among them")
 runs = runs if len(runs) > 3 else [part for run in runs for part in np.array_split(run, 4)]
 train, test = runs[: len(runs) * 3 // 4], runs[len(runs) * 3 // 4 :]
 

@@ -15,7 +15,7 @@ import pytest
 import treenet as tn
 from treenet import markov
 from treenet.errors import FormatError
-from treenet.registry import register
+from treenet.registry import claim, register
 
 
 @register("tests.Box")
@@ -273,7 +273,7 @@ def test_markov_types_load_in_a_fresh_process(path):
 
 
 PLUGIN = """
-from treenet.registry import register
+from treenet.registry import claim, register
 
 @register("acme.Dial")
 class Dial:
@@ -294,3 +294,45 @@ def test_a_third_party_type_loads_through_its_entry_point(tmp_path, path):
     python(start + f"import acme; tn.save(acme.Dial(11), {str(path)!r})")
     assert python(start + f"print(tn.load({str(path)!r}).setting)") == "11"
     refused(path, "unknown type 'acme.Dial'; install")
+
+
+def test_nested_sharing_is_refused_before_anything_is_built(path, monkeypatch):
+    box = Box(None)
+    for _ in range(60):
+        box = Box([box, box])
+    tn.save(box, path)
+    monkeypatch.setattr(Box, "from_state", None)
+    refused(path, "hold each other so often")
+
+
+def test_plain_sharing_loads_at_any_limit(path):
+    tn.save(Box([Box(list(range(3000)))] * 3000), path)
+    assert len(tn.load(path, max_bytes=1).content) == 3000
+
+
+def test_a_header_that_unpacks_to_much_more_than_the_file_is_refused(path):
+    text = b'{"format":"treenet","version":1,"objects":[' + b"[]," * 100_000 + b"[]]}"
+    np.savez_compressed(path, header=np.frombuffer(text, np.uint8))
+    refused(path, "'header' claims.*raise max_bytes", max_bytes=10**6)
+
+
+def test_the_claims_of_all_objects_draw_on_one_limit(path, monkeypatch):
+    tn.save(Box([Box(1), Box(2)]), path)
+    monkeypatch.setattr(Box, "from_state", lambda state: claim(400, "a box") or Box(state["content"]))
+    assert len(tn.load(path, max_bytes=1200).content) == 2
+    refused(path, "a box would take", max_bytes=1199)
+
+
+def test_a_lack_of_memory_is_not_called_damage(saved, monkeypatch):
+    monkeypatch.setattr(Box, "from_state", lambda state: np.empty(2**59))
+    with pytest.raises(MemoryError):
+        tn.load(saved)
+
+
+def test_a_read_only_file_is_not_replaced(saved):
+    saved.chmod(0o444)
+    if os.access(saved, os.W_OK):
+        pytest.skip("this user may write to any file")
+    with pytest.raises(PermissionError):
+        tn.save(Box(1), saved)
+    assert len(tn.load(saved).content) == 500

@@ -90,3 +90,27 @@ def test_generated_rows_are_made_once_and_leave_no_files(kept_bytes, monkeypatch
         assert len(list(tmp_path.rglob("*.rows"))) == (0 if kept_bytes else 3)
     assert sorted(calls) == [0, 16384, 32768]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_survey_counts_the_weighted_rows_in_a_box():
+    rows = np.column_stack([ROWS[:, 0], np.arange(40_000), np.r_[np.zeros(39_990), np.full(10, 0.5)]])
+    weights, box = np.arange(40_000) % 3, np.array([[0, 1], [-np.inf, np.inf], [0, 1]])
+    survey, keep = Samples(rows, weights=weights).survey(box), (weights > 0) & (rows[:, 0] >= 0)
+    assert (survey.rows, survey.count, survey.outside) == (40_000, keep.sum(), (weights > 0).sum() - keep.sum())
+    assert survey.effective_count == pytest.approx(weights[keep].sum() ** 2 / (weights[keep] ** 2).sum())
+    np.testing.assert_array_equal(survey.ranges.T, [rows[keep].min(axis=0), rows[keep].max(axis=0)])
+    assert survey.fractional.tolist() == [True, False, True]
+
+
+def test_a_weighted_subsample_is_ordered_and_unbiased():
+    rows = np.arange(100_000.0)
+    block = Samples(rows, weights=rows**2).subsample(5000, np.random.SeedSequence(0))
+    assert 4700 < len(block.rows) < 5300 and np.all(np.diff(block.rows[:, 0]) > 0)
+    assert np.average(block.rows[:, 0], weights=block.weights) == pytest.approx(75_000, rel=0.01)
+
+
+def test_a_block_splits_as_samples_do():
+    rest, held = Samples(ROWS).head(10**6).split(4000, run=500, gap=50)
+    samples, expected = Samples(ROWS).split(4000, run=500, gap=50)
+    np.testing.assert_array_equal(held.rows, expected.rows)
+    np.testing.assert_array_equal(rest.rows, samples.head(10**6).rows)
