@@ -9,7 +9,18 @@ from scipy.special import expit
 
 import treenet as tn
 from treenet.data import Samples
-from treenet.training.maps import Affine, Circuit, Flow, Perceptron, Products, Stack, circuit, moments_of, stencil, trace
+from treenet.training.maps import (
+    Affine,
+    Circuit,
+    Flow,
+    Perceptron,
+    Products,
+    Stack,
+    circuit,
+    moments_of,
+    stencil,
+    trace,
+)
 
 A = np.random.default_rng(0).normal(size=(4, 4))
 

@@ -9,6 +9,7 @@ from treenet.markov.operators.error_estimates import ErrorEstimate
 from treenet.markov.operators.forward import ForwardReport
 from treenet.markov.operators.interlacing import interlace
 from treenet.markov.operators.operator import MarkovOperator
+from treenet.markov.operators.quality import Quality
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.equation import SDE
 from treenet.markov.sde.models import GinzburgLandau, Langevin, OrnsteinUhlenbeck
@@ -27,6 +28,7 @@ __all__ = [
     "Langevin",
     "MarkovOperator",
     "OrnsteinUhlenbeck",
+    "Quality",
     "SampledSolution",
     "Solution",
     "Symmetry",

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from treenet.errors import warn
-from treenet.inputs import Array, Seed, as_floats, as_positive, as_seed, child_seed, frozen
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_floats, as_positive, as_seed, child_seed, frozen
 from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution, Knot, warn_of_blur
 from treenet.markov.evolution.time_checks import interpolation_errors
 from treenet.markov.learning.entry import learn_operators
-from treenet.markov.operators import error_estimates
+from treenet.markov.operators.backward import settled_seed
 from treenet.markov.operators.forward import Initial
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.operators.terminal import require_function
@@ -100,17 +100,23 @@ class Evolution:
         inner = [Knot(t, end - t, operator, blur) for t, operator, blur in between]
         return [knots[-1]._replace(time=0.0), *inner, knots[0]._replace(time=end)]
 
-    def backward(self, f: Any, *, n_samples: int = 1000, seed: Seed = 0) -> BackwardEvolution:
+    def backward(self, f: Any, *, n_samples: int = 1000, seed: Seed = DEFAULT_SEED) -> BackwardEvolution:
         """``u(x, t) = E[f(X_T) | X_t = x]`` for any ``t`` in ``[0, T]``; arguments as in `MarkovOperator.backward`."""
-        require_function(f)
-        return BackwardEvolution(self._towards_end(), f, n_samples, as_seed(seed))
+        require_function(f, self._operators[0]._model)
+        return BackwardEvolution(self._towards_end(), f, n_samples, seed)
 
     def forward(
-        self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = 0
+        self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = DEFAULT_SEED
     ) -> ForwardEvolution:
         """``p(t)``, the `Density` of ``X_t`` if ``X_0`` follows ``q``; arguments as in `MarkovOperator.forward`."""
-        initial = Initial(q, self._operators[0]._joint)
-        return ForwardEvolution(self._from_start(), initial, method, n_samples, as_seed(seed))
+        initial = Initial(q, self._operators[0]._model)
+        return ForwardEvolution(
+            self._from_start(),
+            initial,
+            method,
+            n_samples,
+            as_seed(seed, "evolve", self._operators[-1]._identity, initial.identity),
+        )
 
     def to_state(self) -> dict[str, Any]:
         return {"times": self._times, "operators": self._operators, "to_end": self._to_end, "blur": self._blur}
@@ -135,7 +141,7 @@ def learn_evolution(
     times: Any = (0, 0.25, 0.5, 0.75, 1),
     dt: float = 1e-3,
     n_paths: int = 60_000,
-    seed: Seed = 0,
+    seed: Seed = DEFAULT_SEED,
     **options: Any,
 ) -> Evolution:
     """The operators of ``sde`` at each of ``times``, from paths that start uniformly in ``domain``.
@@ -145,31 +151,32 @@ def learn_evolution(
     ``options`` are those of `learn_operator`. An `AccuracyWarning` names any time that is too short for the fit,
     and any two that are too far apart to interpolate between.
     """
-    grid, root, dt = _as_times(times), as_seed(seed), as_positive(dt, "dt")
+    grid, root, dt = _as_times(times), settled_seed(seed), as_positive(dt, "dt")
     if "t0" in options or "t" in options:
         raise TypeError("an evolution runs from 0 to the last of times, and takes neither t nor t0; pass times")
 
     def learn(start: int, ends: Array, **more: Any) -> list[MarkovOperator]:
-        settings: dict[str, Any] = options | more | {"dt": dt, "n_paths": n_paths, "seed": child_seed(root, 0, start)}
+        own = child_seed(root, 0, start) if isinstance(root, np.random.SeedSequence) else root
+        settings: dict[str, Any] = options | more | {"dt": dt, "n_paths": n_paths, "seed": own}
         return learn_operators(sde, domain, ends.tolist(), t0=float(grid[start]), **settings)
 
     operators, to_end = learn(0, grid[1:]), None
     if sde.time_dependent or _uses_time(sde, operators[0], grid):
         to_end = [learn(k, grid[-1:], tree=operators[0].tree)[0] for k in range(1, len(grid) - 1)]
-    blurs = []
-    for k, operator in enumerate([*operators, *(to_end or ())]):
-        assert operator.dynamics is not None and operator.t is not None
-        blurs.append(error_estimates.blur(operator._kernel, operator.dynamics, child_seed(root, 1, k)))
-        warn_of_blur(operator.t, blurs[-1])
-    _check_spacing(sde, operators[0], grid, dt, child_seed(root, 2), time_dependent=to_end is not None)
-    return Evolution(grid, operators, to_end=to_end, blur=blurs)
+    every = [*operators, *(to_end or ())]
+    for operator in every:
+        warn_of_blur(operator.t or 0.0, operator.quality.blur)
+    _check_spacing(
+        sde, operators[0], grid, dt, child_seed(as_seed(root, "spacing", grid), 2), time_dependent=to_end is not None
+    )
+    return Evolution(grid, operators, to_end=to_end, blur=[operator.quality.blur for operator in every])
 
 
 def _check_spacing(
     sde: SDE, operator: MarkovOperator, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
 ) -> None:
     """Warn if the times are too far apart to interpolate between."""
-    errors = interpolation_errors(sde, operator._joint, times, dt, seed, time_dependent=time_dependent)
+    errors = interpolation_errors(sde, operator._model, times, dt, seed, time_dependent=time_dependent)
     poor = [
         name for name, error in zip(("backward", "forward"), errors, strict=True) if error.max() > _MAX_SPACING_ERROR
     ]
@@ -185,7 +192,7 @@ def _check_spacing(
 
 def _uses_time(sde: SDE, operator: MarkovOperator, times: Array) -> bool:
     """Whether the coefficients are seen to change with time, although the SDE does not say so."""
-    x = operator._joint.random_starts(8, as_seed(0))
+    x = operator._model.random_starts(8, as_seed(0))
     shares = np.arange(1, _TIME_PROBES + 1) * 0.618034 % 1  # evenly spread, but on no grid that a period might match
     probes = np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares]).tolist()
     for coefficient in [sde.drift, sde.diffusion] if callable(sde.diffusion) else [sde.drift]:

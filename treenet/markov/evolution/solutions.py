@@ -10,13 +10,13 @@ import numpy as np
 
 from treenet.errors import DomainError, SizeError, warn
 from treenet.functions import Density, FunctionSum, TreeFunction, mixture
-from treenet.inputs import Array, as_floats, as_rows, child_seed
+from treenet.inputs import Array, Seed, as_floats, as_rows, child_seed
 from treenet.markov.evolution.time_checks import mixture_error
 from treenet.markov.operators import forward, terminal
-from treenet.markov.operators.backward import Solution
-from treenet.markov.operators.conditional import Conditional, warn_of_flagged
-from treenet.markov.operators.error_estimates import wrapped
+from treenet.markov.operators.backward import Solution, settled_seed
+from treenet.markov.operators.model import Model, warn_of_flagged
 from treenet.markov.operators.operator import MarkovOperator
+from treenet.markov.operators.sketched import sketch
 from treenet.network import regroup
 
 MAX_BLUR = 1.3
@@ -66,15 +66,15 @@ def _locate(knots: Sequence[Knot], t: Any) -> tuple[Array, Array]:
 class _Identity(Solution):
     """``u = f``, exactly."""
 
-    def __init__(self, conditional: Conditional, f: Any) -> None:
-        super().__init__(conditional)
+    def __init__(self, model: Model, f: Any) -> None:
+        super().__init__(model)
         self._f = f
 
     def _at(self, points: Array, f: Any) -> Array:
-        return terminal.evaluate(f, wrapped(points, self._conditional), self._conditional.sites)
+        return terminal.evaluate(f, self._model.wrapped(points), self._model.sites)
 
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
-        return self._conditional.over_chunks(lambda points: self._at(points, self._f), x, _ROWS)
+        return self._model.over_chunks(lambda points: self._at(points, self._f), x, _ROWS)
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
         terms = self._f.terms if isinstance(self._f, FunctionSum) else ((1, self._f),)
@@ -82,15 +82,15 @@ class _Identity(Solution):
         def work(points: Array) -> Array:
             return sum((c * self._gradient(points, term) for c, term in terms), np.zeros_like(points))
 
-        return self._conditional.over_chunks(work, x, _ROWS, (self._conditional.dim,))
+        return self._model.over_chunks(work, x, _ROWS, (self._model.dim,))
 
     def _gradient(self, points: Array, f: Any) -> Array:
-        slopes, sites = np.zeros_like(points), self._conditional.sites
+        slopes, sites = np.zeros_like(points), self._model.sites
         if isinstance(f, TreeFunction):
             columns = [sites.column(variable) for variable in f.tree.variables]
-            slopes[:, columns] = f.grad(wrapped(points, self._conditional)[:, columns])
+            slopes[:, columns] = f.grad(self._model.wrapped(points)[:, columns])
             return slopes
-        for j, basis in enumerate(self._conditional.x_bases):  # a callable has no derivative to ask for
+        for j, basis in enumerate(self._model.x_bases):  # a callable has no derivative to ask for
             step = 1e-6 * np.ptp(basis.breaks)
             ends = [points.copy(), points.copy()]
             for end, moved in zip(ends, (points[:, j] - step, points[:, j] + step), strict=True):
@@ -114,10 +114,10 @@ class BackwardEvolution:
     Between the operators' times, ``u`` is a cubic in ``t`` that stays between its values at the two ends.
     """
 
-    def __init__(self, knots: Sequence[Knot], f: Any, n_samples: int, seed: np.random.SeedSequence) -> None:
+    def __init__(self, knots: Sequence[Knot], f: Any, n_samples: int, seed: Seed) -> None:
         self._knots, self._times = knots, np.array([knot.time for knot in knots])
         operators = [knot.operator for knot in knots if knot.operator is not None]
-        self._box = operators[0]._joint
+        self._box, seed = operators[0]._model, settled_seed(seed)
         self._solutions: list[Solution] = [op.backward(f, n_samples=n_samples, seed=seed) for op in operators]
         self._solutions.append(_Identity(self._box, f))
 
@@ -236,4 +236,4 @@ class ForwardEvolution:
         try:
             return Density(regroup(start.tensor, sites), bases, floor=start.floor)
         except SizeError:
-            return forward.sketch(start.sample(self._route.n_samples, seed)[:, order], sites, bases)
+            return sketch(start.sample(self._route.n_samples, seed)[:, order], sites, bases)

@@ -10,8 +10,8 @@ import numpy as np
 
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
-from treenet.markov.operators.conditional import Conditional, constants
 from treenet.markov.operators.error_estimates import PATH_ENTRIES
+from treenet.markov.operators.model import Model
 from treenet.markov.sde.equation import SDE
 from treenet.markov.sde.simulation import simulate
 from treenet.network import environments
@@ -21,7 +21,7 @@ _SPACING_PATHS = 32  # from each start, in each of two halves
 
 
 def interpolation_errors(
-    sde: SDE, box: Conditional, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
+    sde: SDE, box: Model, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
 ) -> tuple[Array, Array]:
     """For each interval of ``times``, the errors at its middle of interpolating backward and forward solutions.
 
@@ -44,7 +44,7 @@ def interpolation_errors(
 
 
 def _expectations(
-    sde: SDE, box: Conditional, x: Array, t0: float, times: Array, dt: float, seed: np.random.SeedSequence
+    sde: SDE, box: Model, x: Array, t0: float, times: Array, dt: float, seed: np.random.SeedSequence
 ) -> Array:
     """Two independent estimates of each test function's mean, as ``(times, starts, 2, functions)``."""
     lo, hi = np.transpose([basis.domain for basis in box.x_bases])
@@ -68,7 +68,7 @@ def _worst_error(middles: Array, values: Array) -> Array:
     return np.sqrt(np.max(squares / np.where(spread > 0, spread, np.inf), axis=1, initial=0.0))
 
 
-def mixture_error(ends: Sequence[Density], share: float, box: Conditional) -> float:
+def mixture_error(ends: Sequence[Density], share: float, box: Model) -> float:
     """About how much mass a mixture of two densities misplaces, if the true one moves and widens between them.
 
     In each coordinate this is the total variation between the mixture of two Gaussians with their means and
@@ -93,7 +93,7 @@ def mixture_error(ends: Sequence[Density], share: float, box: Conditional) -> fl
 
 def _centres_and_variances(density: Density, periods: Array) -> Array:
     """``(2, d)``. For a periodic variable, those of the wrapped Gaussian with the same first harmonic."""
-    found = environments(density.tensor, constants(density.bases).__getitem__, range(len(periods)))
+    found = environments(density.tensor, lambda j: density.bases[j].means, range(len(periods)))
     out = np.empty((2, len(periods)))
     for j, (vector, _) in found.items():
         points, weights = density.bases[j].quadrature(4 * density.bases[j].size + 32)

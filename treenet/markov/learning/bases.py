@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import Discrete, Legendre, Mapped
+from treenet.bases import Discrete, FullBasis, Legendre, Mapped, is_flat
 from treenet.data import Block, Samples
 from treenet.errors import warn
 from treenet.inputs import Array
@@ -16,6 +16,8 @@ from treenet.markov.learning.groups import Group, with_images
 
 _END_MARGIN = 0.02  # of the range of the end points, on each side
 _START_MARGIN = 0.1  # likewise for start points with tails, so that new ones seldom fall outside
+_FAR_MARGIN = 0.5  # likewise for a model that can extrapolate
+_SURELY_UNIFORM = 1000  # starts, with fewer of which a box round them is no sign that new ones stay inside
 _LONG_TAILS = 11.5  # range over standard deviation, which a million normal samples do not reach
 _LOST_ENDS = 1e-3  # share of the end points that a given basis may leave out
 _SHARED_WIDTH = 0.7  # sites whose ranges all fill this much of their union share one basis
@@ -55,55 +57,84 @@ def warn_of_duplicates(ranges: Array, variables: Sequence[Hashable], samples: Sa
             )
 
 
-def _padded(ranges: Array, margin: float) -> Array:
+def _padded(ranges: Array, margin: Any) -> Array:
     return ranges + margin * np.diff(ranges) * [-1, 1]
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What is known of the pairs before their bases are chosen. ``ranges`` has the rows of all x's, then all y's."""
+class Extent:
+    """What is known of the pairs before their bases are chosen. ``ranges`` has the rows of all x's, then all y's.
+
+    ``box`` is infinite, and ``given`` is None, wherever the caller left the choice to the fit.
+    """
 
     ranges: Array
     count: int
-    box: Array | None
-    given: Sequence[Any] | None
+    box: Array
+    given: Sequence[FullBasis | None]
     degree: int | None
     group: Group
     simulated: bool
 
-    def _legendre(self, box: Array) -> list[Any]:
+    def _legendre(self, box: Array) -> list[Legendre]:
         return [Legendre(self.degree or default_degree(len(box)), tuple(interval)) for interval in box]
 
-    def start_bases(self, pilot: Block) -> tuple[Sequence[Any], bool]:
-        """The bases of the start points, and whether those are uniform on the bases' domains."""
-        box, ranges = self.box, self.ranges[: self.group.dim]
-        if self.given is not None and box is not None:
-            flat = all(np.ptp(b.weight(b.quadrature(8)[0])) == 0 for b in self.given) and np.isfinite(box).all()
-            return self.given, bool(flat and (self.simulated or looks_uniform(pilot, box)))
-        tight = self.group.hull(_padded(ranges, min(2 / self.count, _START_MARGIN))) if box is None else box
-        if self.simulated or looks_uniform(pilot, tight):
-            return self._legendre(tight), True
-        # Under the map of its marginal each coordinate is uniform, so the normaliser stays clear of zero in the tails.
-        bases = self._legendre(self.group.hull(_padded(ranges, _START_MARGIN)) if box is None else box)
-        images = with_images(self.group.elements(4), pilot)
-        return [_mapped(basis, images, j) for j, basis in enumerate(bases)], False
+    def _closed(self, margin: float) -> Array:
+        """The box, with its open ends a margin beyond the starts."""
+        return np.where(
+            np.isfinite(self.box), self.box, self.group.hull(_padded(self.ranges[: self.group.dim], margin))
+        )
+
+    def start_bases(self, pilot: Block, *, far: bool = False) -> tuple[list[FullBasis], bool]:
+        """The bases of the start points, and whether those are uniform on the bases' domains.
+
+        With ``far``, they are for a model that can extrapolate, and reach further past starts that are not uniform.
+        """
+        tight = self._closed(min(2 / self.count, _START_MARGIN))
+        uniform = self.simulated or looks_uniform(pilot, tight)
+        bases: list[Any] = self._legendre(tight)
+        if far and self.count < _SURELY_UNIFORM:
+            bases = self._legendre(self._closed(_FAR_MARGIN))
+        if not uniform:
+            # Under the map of its marginal a coordinate is uniform, so the normaliser is clear of zero in the tails.
+            images, wide = (
+                with_images(self.group.elements(4), pilot),
+                self._closed(_FAR_MARGIN if far else _START_MARGIN),
+            )
+            bases = [self.given[j] or _mapped(basis, images, j) for j, basis in enumerate(self._legendre(wide))]
+        flat = all(given is None or (is_flat(given) and np.isfinite(given.domain).all()) for given in self.given)
+        return [given or basis for given, basis in zip(self.given, bases, strict=True)], uniform and flat
+
+    def _end_box(self, margin: Any) -> Array:
+        ends = self.ranges[self.group.dim :]
+        # Ends of one sign keep it, so that a terminal condition may take their logarithm or root.
+        limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
+        box = self.group.hull(np.clip(_padded(ends, margin), limits[:, :1], limits[:, 1:]))
+        union = np.array([box[:, 0].min(), box[:, 1].max()])
+        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
+            return np.tile(union, (len(box), 1))
+        return box
+
+    def far_end_bases(self, walls: Array | None) -> list[FullBasis]:
+        """For a model that can extrapolate: the range in which its ends are held."""
+        box = self._end_box(np.where(np.isfinite(self.box), _FAR_MARGIN / 2, _FAR_MARGIN))
+        box = box if walls is None else np.clip(box, walls[:, :1], walls[:, 1:])
+        return [
+            given if given and given.periodic else own
+            for given, own in zip(self.given, self._legendre(box), strict=True)
+        ]
 
     def end_bases(self, pilot: Block) -> list[Any]:
         """Bases that cover the end points, which leave the start box."""
-        d = self.group.dim
-        ends = self.ranges[d:]
-        # Ends of one sign keep it, so that a terminal condition may take their logarithm or root.
-        limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
-        box = self.group.hull(np.clip(_padded(ends, _END_MARGIN), limits[:, :1], limits[:, 1:]))
-        long_tails = np.diff(ends)[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
-        union = np.array([box[:, 0].min(), box[:, 1].max()])
-        if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
-            box = np.tile(union, (d, 1))
-        if self.given is not None:
-            return list(map(_covering, self.given, self._legendre(box), pilot.rows[:, d:].T))
-        # Polynomials ripple over a long, nearly empty tail, and a sampler turns the ripples into far too much mass.
+        d, bases = self.group.dim, []
+        long_tails = np.diff(self.ranges[d:])[:, 0] > _LONG_TAILS * pilot.rows[:, d:].std(axis=0)
         images = with_images(self.group.elements(4), pilot) if long_tails.any() else pilot
-        return [_mapped(b, images, d + j) if long_tails[j] else b for j, b in enumerate(self._legendre(box))]
+        for j, (given, basis) in enumerate(zip(self.given, self._legendre(self._end_box(_END_MARGIN)), strict=True)):
+            if given is not None:
+                bases.append(_covering(given, basis, pilot.rows[:, d + j]))
+            else:  # polynomials ripple over a long, nearly empty tail, which a sampler turns into far too much mass
+                bases.append(_mapped(basis, images, d + j) if long_tails[j] else basis)
+        return bases
 
 
 def _covering(given: Any, default: Legendre, ends: Array) -> Any:

@@ -6,22 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treenet.data import Block
-from treenet.functions import Density
+from treenet.data import Block, batch_means
 from treenet.inputs import Array
-from treenet.markov.operators.conditional import Conditional
-from treenet.markov.operators.error_estimates import wrapped
-from treenet.network import Tree
+from treenet.markov.operators.model import Model
 
 _TOLERANCE = 1.2  # a factor in the standard deviation; it takes about 1.4 to pass this with certainty
 _CERTAIN = 4.0  # standard errors, enough for the worst of a thousand sites
-_RUNS = 40
+_FEWEST = 40
 
 
 class Faults(NamedTuple):
-    """Whether the draws are clearly too wide at some site, and whether the sites' average has the wrong spread."""
+    """How many times too wide the draws are at the worst site, which is 1 unless that is certain; and whether the
+    sites' average has the wrong spread.
+    """
 
-    blurred: bool = False
+    blur: float = 1.0
     miscorrelated: bool = False
 
 
@@ -29,30 +28,30 @@ def pairs_needed(d: int) -> int:
     return int(np.clip(2**17 // d, 768, 4096))
 
 
-def faults_of_draws(density: Density, sites: Tree, seed: np.random.SeedSequence, pairs: Block) -> Faults:
+def faults_of_draws(model: Model, seed: np.random.SeedSequence, pairs: Block) -> Faults:
     """Compare two draws from each start with the true end."""
-    kernel = Conditional(density, sites)
-    d = kernel.dim
-    pairs = pairs.where(np.asarray(kernel.inside(pairs.rows[:, :d]).all(axis=1)))
-    pairs = pairs.where(kernel.valid(pairs.rows[:, :d]))
-    if len(pairs.rows) < _RUNS:
+    d = model.dim
+    pairs = pairs.where(model.holds(pairs.rows[:, :d]))
+    pairs = pairs.where(model.valid(pairs.rows[:, :d]))
+    if len(pairs.rows) < _FEWEST:
         return Faults()
-    ends = np.array([wrapped(pairs.rows[:, d:], kernel), *kernel.draw(pairs.rows[:, :d], 2, seed).swapaxes(0, 1)])
-    return Faults(*(_is_positive(excess, pairs.weights) for excess in (_site_excess(ends, kernel), _mean_excess(ends))))
+    ends = np.array([model.wrapped(pairs.rows[:, d:]), *model.draw(pairs.rows[:, :d], 2, seed).swapaxes(0, 1)])
+    return Faults(_blur(ends, model, pairs.weights), bool(_positive(_mean_excess(ends), pairs.weights).any()))
 
 
-def _site_excess(ends: Array, kernel: Conditional) -> Array:
-    """``(n, d)``, positive on average where draws are too wide.
-
-    If they are ``k`` times too wide, the mean squared gap between two draws is ``2 k^2`` true variances, and that
+def _blur(ends: Array, model: Model, weights: Array | None) -> float:
+    """If draws are ``k`` times too wide, the mean squared gap between two is ``2 k^2`` true variances, and that
     between a draw and the true end is ``k^2 + 1``. This needs no mean, and so holds for angles too.
     """
     gaps = ends[[1, 1, 2]] - ends[[2, 0, 0]]
-    for j, basis in enumerate(kernel.y_bases):
+    for j, basis in enumerate(model.y_bases):
         if basis.periodic:
             period = np.ptp(basis.domain)
             gaps[..., j] -= period * np.round(gaps[..., j] / period)
-    return (1 + _TOLERANCE**-2) * gaps[0] ** 2 - gaps[1] ** 2 - gaps[2] ** 2
+    drawn, true = gaps[0] ** 2, gaps[1] ** 2 + gaps[2] ** 2 - gaps[0] ** 2
+    wide = _positive(drawn / _TOLERANCE**2 - true, weights) & (drawn.mean(axis=0) > 1e-10 * ends[0].var(axis=0))
+    drawn, true = (np.average(part, axis=0, weights=weights)[wide] for part in (drawn, true))
+    return float(np.sqrt(np.max(drawn / np.maximum(true, drawn / 100), initial=1)))
 
 
 def _mean_excess(ends: Array) -> Array:
@@ -63,8 +62,7 @@ def _mean_excess(ends: Array) -> Array:
     return np.column_stack([drawn - _TOLERANCE**2 * true, true - _TOLERANCE**2 * drawn])
 
 
-def _is_positive(excess: Array, weights: Array | None) -> bool:
-    """Whether any column's mean certainly is. Runs of rows count as one, for time series."""
-    weighted = excess if weights is None else excess * weights[:, None]
-    sums = np.array([run.sum(axis=0) for run in np.array_split(weighted, _RUNS)])
-    return bool((sums.mean(axis=0) > _CERTAIN * sums.std(axis=0, ddof=1) / np.sqrt(_RUNS)).any())
+def _positive(excess: Array, weights: Array | None) -> Array:
+    """Which columns' means certainly are."""
+    mean, stderr = batch_means(excess, weights)
+    return mean > _CERTAIN * stderr

@@ -10,7 +10,7 @@ from treenet.inputs import as_count, as_positive
 from treenet.markov.sde.symmetry import Symmetry
 from treenet.network import Tree
 
-METHODS = ("auto", "paper", "sketch", "latent")
+METHODS = ("auto", "paper", "sketch", "latent", "linear", "shifted")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class FitOptions:
     threshold: float | None = None
     symmetries: Any = None
     progress: bool | None = None
+    candidates: Any = ()
 
     def __post_init__(self) -> None:
         for name in ("degree", "max_rank"):
@@ -41,6 +42,9 @@ class FitOptions:
             self._set("method", "auto" if self.sketch is None and not self._sized else "sketch")
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {self.method!r}")
+        self._set("candidates", tuple(self.candidates))
+        if self.candidates and self.fixed:
+            raise ValueError("candidates need a contest, but these settings fix the fit; leave out method and max_rank")
         if self.symmetries is not None:
             given = tuple(self.symmetries) if hasattr(self.symmetries, "__iter__") else (self.symmetries,)
             if not all(isinstance(symmetry, Symmetry) for symmetry in given):
@@ -55,6 +59,11 @@ class FitOptions:
     def fixed(self) -> bool:
         """Whether there is one sketch to make and nothing to choose."""
         return self.method == "paper" or (self.method == "sketch" and self._sized)
+
+    @property
+    def mapped(self) -> bool:
+        """Whether models with a map of the start compete."""
+        return self.method in ("auto", "linear", "shifted")
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

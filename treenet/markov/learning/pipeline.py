@@ -1,34 +1,45 @@
-"""From pairs ``(x, y)`` to an operator: symmetries, domains, bases and trees, and then the fit."""
+"""From pairs ``(x, y)`` to an operator: symmetries, domains, bases and trees, then the fit, and then its checks."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.bases import bases_for, orthonormal
+from treenet.bases import FullBasis, optional_bases, orthonormal
 from treenet.data import Block, Samples
 from treenet.errors import warn
 from treenet.inputs import Array, child_seed
-from treenet.markov.learning import bases as fit_bases
-from treenet.markov.learning import draw_check, groups
-from treenet.markov.learning.bases import Survey
+from treenet.markov.learning import assessment, draw_check, groups, noise, sketches
+from treenet.markov.learning.bases import Extent, require_spread, warn_of_duplicates
+from treenet.markov.learning.chart import Chart
+from treenet.markov.learning.flow import flow_of
 from treenet.markov.learning.groups import Group
 from treenet.markov.learning.options import FitOptions
-from treenet.markov.learning.sketches import Fit, Problem, best_fit, fixed_fit, unresolved
+from treenet.markov.learning.problem import Problem
+from treenet.markov.learning.replicates import Replicates
+from treenet.markov.learning.selection import Mapped, Selection
+from treenet.markov.learning.sketches import Sketched
+from treenet.markov.learning.table import Table
+from treenet.markov.operators.conditional import Conditional
+from treenet.markov.operators.model import Model
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.symmetry import Symmetry
 from treenet.network import Tree
 
 _PILOT_VALUES = 2**21  # numbers in the subsample from which trees, maps and symmetries are judged
-_HELD_OUT_VALUES = 2**21
-_BLURRED = 0.5  # correlation of the last modes kept, above which the modes that were cut must matter
+_HELD_OUT_VALUES = 2**22
+_HELD_OUT_ROOTS = 20  # at most this many times the root of the number of pairs are held out, and at most a tenth
+_BLURRED = 0.5  # correlation of a sketch's last modes, above which the modes that were cut must matter
 _FEWEST = 10  # pairs below which nothing is fitted
-_FEW = 500  # pairs below which none are held out, and the fit warns
+_LINEAR_FROM = 50  # pairs below which none are held out for the models with a map
+_FEW = 500  # and for the trees, which then warn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,96 +51,198 @@ class Origin:
     t: float | None = None
     dynamics: Dynamics | None = None  # given if the pairs were simulated from uniform start points
     lag: int = 0  # given if consecutive pairs overlap in time
+    replicates: Replicates | None = None  # given with dynamics
+    copies: int = 1  # the ends of each start: 2 for a mirrored pair
+
+
+class _Setup(NamedTuple):
+    """What is read off a subsample of the pairs. ``far`` has the start bases of a model that can extrapolate."""
+
+    bases: tuple[FullBasis, ...]
+    uniform: bool
+    far: Sequence[FullBasis]
+    chart: Chart
+    tree: Tree | None
 
 
 def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.random.SeedSequence) -> MarkovOperator:
-    """The operator of pairs whose variables are all ``("x", v)`` and then all ``("y", v)``."""
-    d = len(samples.variables) // 2
+    """The operator of rows that hold a start, with the variables ``("x", v)``, and then its ends."""
+    d = len(samples.variables) // (1 + origin.copies)
     variables = [label[1] for label in samples.variables[:d]]  # type: ignore[index]
-    summary = samples.summary("simulating" if origin.dynamics else "reading", options.progress)
-    if summary.count < _FEWEST:
-        raise ValueError(
-            f"there are only {summary.count} pairs; a fit needs at least {_FEWEST}, and thousands to be good"
-        )
-    if summary.count < _FEW:
-        warn(f"a fit to only {summary.count} pairs is mostly noise")
-    ranges = np.column_stack([summary.low, summary.high])
-    for name, side in zip(origin.names, (ranges[:d], ranges[d:]), strict=True):
-        fit_bases.require_spread(side, variables, name)
-    fit_bases.warn_of_duplicates(ranges, variables, samples)
-
-    given = None if options.basis is None else [orthonormal(b) for b in bases_for(options.basis, variables)]
-    box = origin.box if given is None else _box_of(given, origin.box, variables)
-    rows = int(np.clip(_PILOT_VALUES // (2 * d), 2048, 32768))
-    group = _group(samples, rows, box, origin, options)
+    extent, rows = _extent(samples, variables, origin, options), _pilot_rows(d)
     trees = _known_tree(variables, origin, options)
-    survey = Survey(ranges, summary.count, box, given, options.degree, group, simulated=origin.dynamics is not None)
-    x_bases, y_bases, uniform, learned = samples.inspect(partial(_inspect, survey, variables, not trees, seed), rows)
-    trees = trees or list(dict.fromkeys([learned, Tree.balanced(variables)]))
-
-    held_out = None
-    if summary.count >= _FEW and not (options.fixed and origin.dynamics):
-        count = min(summary.count // 10, int(np.clip(_HELD_OUT_VALUES // (2 * d), 1000, 4096 if d > 32 else 10_000)))
-        # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
-        run = max(min(8 * origin.lag, count // 8), 1) if origin.lag else min(16, count // 40)
-        samples, held_out = samples.split(count, run=run, gap=min(origin.lag, run // 3))
-    problem = Problem(samples, summary.count, (*x_bases, *y_bases), uniform, group, options, child_seed(seed, 0))
-    loss = None
-    if not options.fixed and held_out is not None and _count_inside(held_out, problem.bases) >= 20:
-        fit, loss = best_fit(problem, trees, held_out)
-    elif options.method == "latent":
-        raise ValueError(f"method='latent' needs at least {_FEW} pairs inside the domain; use method='paper'")
-    else:
-        fit = fixed_fit(problem, trees[0])
-    check = partial(draw_check.faults_of_draws, fit.kernel or fit.joint, fit.recipe.sites, child_seed(seed, 3))
-    faults = samples.inspect(check, draw_check.pairs_needed(d))
-    if faults.blurred or (fit.kernel is None and unresolved(fit.recipe) > _BLURRED):
-        warn(
-            "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
-            "conditions may be fine, but samples are too widely spread. Raise degree and max_rank, use more paths, "
-            "narrow the domain, or use a longer time"
+    setup = _as_pairs(samples, d).inspect(partial(_inspect, extent, variables, not trees, seed), rows)
+    trees = trees or list(dict.fromkeys([setup.tree or Tree.balanced(variables), Tree.balanced(variables)]))
+    samples, held = _split(samples, extent.count, d, origin, options)
+    pairs, held_out = _as_pairs(samples, d), None if held is None else _unfolded(d, held)
+    problem = Problem(
+        pairs, extent.count, held_out, trees[0], setup.bases, setup.uniform, extent.group, options, child_seed(seed, 0)
+    )
+    if (
+        not options.fixed
+        and held is not None
+        and _inside(setup.bases[:d], held).usable().rows.shape[0] >= _LINEAR_FROM // 10
+    ):
+        with ExitStack() as scope:
+            mapped = _mapped(samples, held, extent, setup, origin, problem, scope) if options.mapped else None
+            selection = Selection(problem, trees, mapped)
+            return _operator(problem, selection.model, selection.sketch, selection, setup.chart, origin, seed)
+    if options.method in ("latent", "linear", "shifted"):
+        least = _LINEAR_FROM if options.mapped else _FEW
+        raise ValueError(
+            f"method={options.method!r} needs at least {least} pairs inside the domain; use method='paper'"
         )
-    return MarkovOperator(
-        fit.joint,
-        fit.recipe.sites,
-        t=origin.t,
-        uniform_start=uniform,
-        held_out=None if held_out is None else _unweighted(held_out, x_bases, child_seed(seed, 1)),
-        dynamics=origin.dynamics,
-        kernel=fit.kernel,
-        choices=_choices(fit, problem, loss),
-        poor_draws=any(faults),
+    sketch = sketches.fixed_sketch(problem)
+    return _operator(problem, sketch, sketch, None, setup.chart, origin, seed)
+
+
+def _pilot_rows(d: int) -> int:
+    return int(np.clip(_PILOT_VALUES // (2 * d), 2048, 32768))
+
+
+def _unfolded(d: int, block: Block) -> Block:
+    """A pair for each end."""
+    copies = block.rows.shape[1] // d - 1
+    if copies == 1:
+        return block
+    rows = np.hstack([np.repeat(block.rows[:, :d], copies, axis=0), block.rows[:, d:].reshape(-1, d)])
+    return Block(rows, None if block.weights is None else np.repeat(block.weights, copies), copies * block.start)
+
+
+def _as_pairs(samples: Samples, d: int) -> Samples:
+    return (
+        samples if len(samples.variables) == 2 * d else samples.map(partial(_unfolded, d), samples.variables[: 2 * d])
     )
 
 
-def _inside(block: Block, bases: Sequence[Any]) -> Array:
-    return np.all([basis.contains(values) for basis, values in zip(bases, block.rows.T, strict=False)], axis=0)
+def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, options: FitOptions) -> Extent:
+    """One pass over the pairs, and the checks that it allows."""
+    d = len(variables)
+    summary = samples.summary("simulating" if origin.dynamics else "reading", options.progress)
+    count = summary.count * origin.copies
+    if count < _FEWEST:
+        raise ValueError(f"there are only {count} pairs; a fit needs at least {_FEWEST}, and thousands to be good")
+    low, high = summary.low.reshape(-1, d), summary.high.reshape(-1, d)
+    ranges = np.column_stack([np.append(low[0], low[1:].min(axis=0)), np.append(high[0], high[1:].max(axis=0))])
+    for name, side in zip(origin.names, (ranges[:d], ranges[d:]), strict=True):
+        require_spread(side, variables, name)
+    warn_of_duplicates(ranges, variables, _as_pairs(samples, d))
+    given = [basis and orthonormal(basis) for basis in optional_bases(options.basis, variables)]
+    box = box_of(given, origin.box, variables)
+    group = _group(_as_pairs(samples, d), _pilot_rows(d), box, origin, options)
+    return Extent(ranges, count, box, given, options.degree, group, simulated=origin.dynamics is not None)
 
 
-def _count_inside(block: Block, bases: Sequence[Any]) -> int:
-    return int(np.count_nonzero(_inside(block, bases) * (1 if block.weights is None else block.weights)))
+def _split(samples: Samples, pairs: int, d: int, origin: Origin, options: FitOptions) -> tuple[Samples, Block | None]:
+    if pairs < (_LINEAR_FROM if options.mapped else _FEW) or (options.fixed and origin.dynamics):
+        return samples, None
+    count = min(pairs // 10, int(_HELD_OUT_ROOTS * math.sqrt(pairs)), max(_HELD_OUT_VALUES // (2 * d), 1000))
+    count = count // origin.copies
+    # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
+    run = max(min(8 * origin.lag, count // 8) if origin.lag else min(16, count // 40), 1)
+    return samples.split(count, run=run, gap=min(origin.lag, run // 3))
 
 
-def _unweighted(block: Block, x_bases: Sequence[Any], seed: np.random.SeedSequence) -> tuple[Array, Array] | None:
+def _inside(bases: Sequence[FullBasis], block: Block) -> Block:
+    """The rows whose leading columns lie in the domains of ``bases``."""
+    keep = np.all([basis.contains(values) for basis, values in zip(bases, block.rows.T, strict=False)], axis=0)
+    return block if keep.all() else block.where(keep)
+
+
+def _mapped(
+    samples: Samples, held: Block, extent: Extent, setup: _Setup, origin: Origin, problem: Problem, scope: ExitStack
+) -> Mapped | None:
+    if any(basis.measure.discrete for basis in setup.bases):
+        if problem.options.method != "auto":
+            raise ValueError(f"method={problem.options.method!r} is for continuous variables; leave it out")
+        return None
+    dynamics, sde = origin.dynamics, origin.dynamics and origin.dynamics.sde
+    count = extent.count // origin.copies - len(held.rows)
+    if dynamics is None and np.isfinite(extent.box).any():
+        samples, held = samples.map(partial(_inside, setup.far)), _inside(setup.far, held)
+    frame = noise.Frame(
+        problem.sites, setup.far, extent.far_end_bases(getattr(sde, "reflect", None)), extent.ranges[problem.d :]
+    )
+
+    def flow() -> Any:
+        return (
+            dynamics
+            and origin.replicates
+            and flow_of(dynamics, extent.box, origin.replicates, child_seed(problem.seed, 4))
+        )
+
+    return Mapped(Table.of(samples, count, held.usable(), scope), setup.chart, frame, getattr(sde, "shape", None), flow)
+
+
+def _operator(
+    problem: Problem,
+    model: Model,
+    sketch: Sketched,
+    selection: Selection | None,
+    chart: Chart,
+    origin: Origin,
+    seed: np.random.SeedSequence,
+) -> MarkovOperator:
+    """The operator of ``model``, after its checks."""
+    quality, faults = assessment.assess(model, chart, problem.samples, problem.held_out, origin.replicates)
+    check = partial(draw_check.faults_of_draws, model, child_seed(seed, 3))
+    draws = problem.samples.inspect(check, draw_check.pairs_needed(problem.d))
+    if problem.count < (_FEW if isinstance(model, Conditional) else _LINEAR_FROM):
+        warn(f"a fit to only {problem.count} pairs is mostly noise")
+    if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > _BLURRED):
+        remedy = "Use more paths" if problem.options.mapped else "Leave out method, or raise degree and max_rank"
+        warn(
+            "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
+            f"conditions may be fine, but samples are too widely spread. {remedy}, narrow the domain, or use a "
+            "longer time"
+        )
+    assessment.warn_of_faults(faults, problem.options.method == "auto" and selection is not None)
+    if selection is not None:
+        quality = replace(quality, standings=selection.contest.standings(), training=selection.training)
+    return MarkovOperator(
+        sketch.density,
+        sketch.sites,
+        t=origin.t,
+        uniform_start=problem.uniform,
+        held_out=None
+        if problem.held_out is None
+        else _unweighted(problem.held_out, model.x_bases, child_seed(seed, 1)),
+        dynamics=origin.dynamics,
+        kernel=model.density if isinstance(model, Conditional) else None,
+        model=None if isinstance(model, Conditional) else model,
+        choices=_choices(problem, model, sketch, quality.standings),
+        poor_draws=draws.blur > 1 or draws.miscorrelated,
+        quality=replace(quality, blur=draws.blur),
+        joint_behind=0.0 if selection is None else selection.joint_behind,
+    )
+
+
+def _unweighted(block: Block, x_bases: Sequence[FullBasis], seed: np.random.SeedSequence) -> tuple[Array, Array] | None:
     """The held-out pairs that start in the domain, thinned by their weights."""
-    keep = _inside(block, x_bases)
+    block = _inside(x_bases, block)
     if block.weights is not None:
-        keep &= np.random.default_rng(seed).random(len(keep)) * block.weights.max() < block.weights
-    return (block.rows[keep, : len(x_bases)], block.rows[keep, len(x_bases) :]) if keep.sum() > 1 else None
+        block = block.where(
+            np.random.default_rng(seed).random(len(block.rows)) * block.weights.max(initial=0) < block.weights
+        )
+    return (block.rows[:, : len(x_bases)], block.rows[:, len(x_bases) :]) if len(block.rows) > 1 else None
 
 
-def _box_of(bases: Sequence[Any], box: Array | None, variables: Sequence[Hashable]) -> Array:
-    domains = np.array([basis.domain for basis in bases])
-    for variable, own, asked in zip(variables, domains, domains if box is None else box, strict=True):
-        if not np.allclose(own, asked, rtol=1e-9, atol=0):
+def box_of(bases: Sequence[FullBasis | None], box: Array | None, variables: Sequence[Hashable]) -> Array:
+    """The domain, with the ends that it leaves open taken from the bases that were given."""
+    box = np.tile([-np.inf, np.inf], (len(bases), 1)) if box is None else box.copy()
+    for variable, basis, asked in zip(variables, bases, box, strict=True):
+        if basis is None:
+            continue
+        if not np.allclose(basis.domain, np.where(np.isfinite(asked), asked, basis.domain), rtol=1e-9, atol=0):
             raise ValueError(
-                f"the basis of variable {variable!r} is on {tuple(own.tolist())} but its domain is "
+                f"the basis of variable {variable!r} is on {basis.domain} but its domain is "
                 f"{tuple(asked.tolist())}; give the basis that domain"
             )
-    return domains
+        asked[:] = basis.domain
+    return box
 
 
-def _group(samples: Samples, rows: int, box: Array | None, origin: Origin, options: FitOptions) -> Group:
+def _group(samples: Samples, rows: int, box: Array, origin: Origin, options: FitOptions) -> Group:
     """The declared symmetries that map the box to itself and that the data do not contradict."""
     d = len(samples.variables) // 2
     declared: Sequence[Symmetry] = options.symmetries or ()
@@ -138,7 +251,7 @@ def _group(samples: Samples, rows: int, box: Array | None, origin: Origin, optio
     usable = []
     for symmetry in declared:
         symmetry.arrays(d)
-        if box is None or np.allclose(groups.image_of_box(box, symmetry), box, rtol=1e-9, atol=0):
+        if np.allclose(groups.image_of_box(box, symmetry), box, rtol=1e-9, atol=0):
             usable.append(symmetry)
         elif options.symmetries is not None:
             raise ValueError(f"{symmetry!r} does not map the domain to itself; change the domain or leave it out")
@@ -155,28 +268,29 @@ def _known_tree(variables: Sequence[Hashable], origin: Origin, options: FitOptio
     return [Tree.balanced(variables)] if len(variables) <= 3 else []
 
 
-def _inspect(survey: Survey, variables: Sequence[Hashable], learn: bool, seed: Any, pilot: Block) -> Any:
-    """The bases, whether the starts are uniform, and if asked a tree learned from the end points' dependence."""
-    x_bases, uniform = survey.start_bases(pilot)
+def _inspect(extent: Extent, variables: Sequence[Hashable], learn: bool, seed: Any, pilot: Block) -> _Setup:
+    """If ``learn``, a tree is learned from the end points' dependence."""
+    x_bases, uniform = extent.start_bases(pilot)
+    far = x_bases if np.isfinite(extent.box).all() else extent.start_bases(pilot, far=True)[0]
     tree = None
     if learn:
         shape = Tree.from_samples(pilot.rows[:, len(variables) :], weights=pilot.weights, seed=child_seed(seed, 2))
         held = [[variables[column] for column in node.columns] for node in shape.nodes]
         tree = Tree(shape.parents, held, variables=variables)
-    return x_bases, survey.end_bases(pilot), uniform, tree
+    return _Setup((*x_bases, *extent.end_bases(pilot)), uniform, far, Chart.of(pilot, x_bases, extent.group), tree)
 
 
-def _choices(fit: Fit, problem: Problem, loss: float | None) -> dict[str, Any]:
-    recipe, bases, group = fit.recipe, fit.joint.bases, problem.group
+def _choices(problem: Problem, model: Model, sketch: Sketched, standings: Sequence[Any]) -> dict[str, Any]:
+    settings, name = sketch.recipe.settings, "paper" if problem.options.method == "paper" else "sketch"
     choices = {
-        "method": "latent" if fit.kernel is not None else "paper" if problem.options.method == "paper" else "sketch",
-        "x_basis_size": max(basis.size for basis in bases[: group.dim]),
-        "y_basis_size": max(basis.size for basis in bases[group.dim :]),
-        "max_rank": recipe.settings.max_rank,
-        "noise": recipe.settings.noise,
-        "threshold": recipe.settings.threshold,
-        "sketch_size": getattr(recipe.sketch, "size", None),
-        "symmetries": len(group.generators),
-        "held_out_loss": loss,
+        "method": name if model is sketch else standings[0].name.removesuffix(" mixture"),
+        "x_basis_size": max(basis.size for basis in model.x_bases),
+        "y_basis_size": max(basis.size for basis in model.y_bases),
+        "max_rank": settings.max_rank if model is sketch else int(model.ranks[1].max(initial=1)),
+        "noise": settings.noise,
+        "threshold": settings.threshold,
+        "sketch_size": getattr(sketch.recipe.sketch, "size", None),
+        "symmetries": len(problem.group.generators),
+        "held_out_loss": standings[0].loss if standings else None,
     }
     return {name: value for name, value in choices.items() if value is not None}

@@ -1,53 +1,40 @@
-"""Fit candidates for the law of the pairs, and keep the one that forecasts held-out pairs best."""
+"""Sketches of the joint density of the pairs: the fixed recipe, and the variants that compete."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from treenet.bases import Discrete
-from treenet.data import Block, Samples
-from treenet.errors import warn
+from treenet.fitting import Contest
 from treenet.functions import Density
-from treenet.inputs import Array, child_seed
-from treenet.markov.learning import latent
+from treenet.inputs import Array
 from treenet.markov.learning.bases import with_degree
-from treenet.markov.learning.groups import Group, with_images
-from treenet.markov.learning.judge import Judge
-from treenet.markov.learning.options import FitOptions
+from treenet.markov.learning.groups import with_images
+from treenet.markov.learning.problem import Problem
+from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.interlacing import interlace
 from treenet.network import Tree, TreeTensor
 from treenet.sketching import ClusterSketch, SketchMoments, SketchSettings, sketch_moments
 
-_MANY = 32  # sites
+_MANY = 32  # sites, past which the fixed recipe is the plainer one. A contest tries both at any number.
 _IMAGES = 4  # most symmetric images of the data in one sketch
-_LATENT_FROM = 5000  # pairs; with fewer, its many parameters only fit the noise
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Pairs to fit, with what is known about them. ``bases`` has those of all x's and then those of all y's."""
+class Attempt:
+    """A `Candidate` from a function. ``known`` are its losses, if another contest has found them."""
 
-    samples: Samples
-    count: int
-    bases: tuple[Any, ...]
-    uniform: bool
-    group: Group
-    options: FitOptions
-    seed: np.random.SeedSequence
+    name: str
+    fit: Callable[[Problem], Any]
+    known: Array | None = None
 
-    @property
-    def d(self) -> int:
-        return len(self.bases) // 2
-
-    @property
-    def sketch(self) -> Any:
-        given = self.options.sketch
-        return default_sketch(self.d, self.count, self.options.max_rank) if given is None else given
+    def losses(self, model: Any, problem: Problem) -> Array:
+        return problem.losses(model) if self.known is None else self.known
 
 
 @dataclass(frozen=True)
@@ -62,14 +49,12 @@ class Recipe:
     degrees: tuple[int, int] | None = None  # of x and of y, if lower than those of the moments
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A joint density, the kernel that replaces its conditional if any, and the held-out losses."""
+class Sketched(Conditional):
+    """A joint density, with the recipe that made it."""
 
-    recipe: Recipe
-    joint: Density
-    kernel: Density | None = None
-    losses: Array = field(default_factory=lambda: np.zeros(0))
+    def __init__(self, problem: Problem, recipe: Recipe) -> None:
+        super().__init__(_assemble(problem, recipe), recipe.sites, signed=True)
+        self.recipe = recipe
 
 
 def default_sketch(d: int, count: int, max_rank: int | None) -> ClusterSketch:
@@ -82,7 +67,7 @@ def default_sketch(d: int, count: int, max_rank: int | None) -> ClusterSketch:
     )
 
 
-def take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) -> Recipe:
+def _take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) -> Recipe:
     """Pass over the pairs, and over up to ``images - 1`` symmetric images of them."""
     options, d = problem.options, problem.d
     elements = problem.group.elements(images)
@@ -100,7 +85,7 @@ def take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) ->
     return Recipe(sites, moments, sketch, len(elements), settings)
 
 
-def assemble(problem: Problem, recipe: Recipe) -> Density:
+def _assemble(problem: Problem, recipe: Recipe) -> Density:
     tree, d = recipe.moments.tree, problem.d
     joint = recipe.moments.density(recipe.settings, uniform=tree.variables[:d] if problem.uniform else ())
     images = recipe.images
@@ -148,7 +133,7 @@ def _other_sketch(problem: Problem, recipe: Recipe) -> ClusterSketch:
     sketch, most = recipe.sketch, max(basis.size for basis in problem.bases) - 1
     if unresolved(recipe) > 0.1 and sketch.degree < most:
         return replace(sketch, degree=most, products=None)
-    if problem.d > _MANY:
+    if sketch.products is not None:
         return replace(sketch, products=None)
     return replace(sketch, size=sketch.size // 2, degree=sketch.degree // 2)
 
@@ -163,85 +148,42 @@ def _variants(problem: Problem, recipe: Recipe) -> Iterator[dict[str, Any]]:
         yield {"max_rank": settings.max_rank // 2}
 
 
-class Contest:
-    """Candidates for one problem. A later one must beat the holder by a standard error, since the first are safest."""
-
-    def __init__(self, problem: Problem, held_out: Block, sites: Tree) -> None:
-        self.problem = problem
-        self.judge = Judge(held_out, sites, problem.bases, child_seed(problem.seed, 0))
-
-    def enter(self, recipe: Recipe) -> Fit:
-        joint = assemble(self.problem, recipe)
-        return Fit(recipe, joint, None, self.judge.losses(joint))
-
-    def sketch(self, sites: Tree, sketch: Any, images: int = 1) -> Fit:
-        recipe = take_moments(self.problem, sites, sketch, images)
-        return self.enter(replace(recipe, degrees=_significant_degrees(self.problem, recipe)))
-
-    def better(self, holder: Fit, challenger: Fit, margin: float = 1.0) -> Fit:
-        return challenger if self.judge.gain(holder.losses, challenger.losses) > margin else holder
-
-    def tuned(self, fit: Fit) -> Fit:
-        """The best of this sketch's thresholds, ranks and degrees."""
-        for change in _variants(self.problem, fit.recipe):
-            fit = self.better(fit, self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, **change))))
-        if fit.recipe.degrees is not None:
-            x, y = fit.recipe.degrees
-            for degrees in dict.fromkeys([None, (max(x // 2, 2), y)]):
-                fit = self.better(fit, self.enter(replace(fit.recipe, degrees=degrees)))
-        return fit
-
-    def with_kernel(self, fit: Fit) -> Fit:
-        """The fit with a latent-state kernel, whose training ends early if it has no chance against the sketch."""
-        problem = self.problem
-        rival, blank = self.judge.mean(fit.losses), np.inf
-        if problem.options.method != "latent":
-            constant = self.enter(replace(fit.recipe, settings=replace(fit.recipe.settings, max_rank=1)))
-            blank = max(self.judge.mean(constant.losses), rival)
-        plan = latent.KernelPlan(fit.recipe.sites, problem.bases, problem.group, problem.options.max_rank)
-        kernel, _ = latent.train_kernel(
-            problem.samples,
-            problem.count,
-            plan,
-            self.judge.mean_loss,
-            child_seed(problem.seed, 1),
-            race=(blank, rival),
-            progress=problem.options.progress,
-        )
-        return replace(fit, kernel=kernel, losses=self.judge.losses(kernel))
+def _given_sketch(problem: Problem) -> Any:
+    given = problem.options.sketch
+    return default_sketch(problem.d, problem.count, problem.options.max_rank) if given is None else given
 
 
-def fixed_fit(problem: Problem, sites: Tree) -> Fit:
+def fixed_sketch(problem: Problem) -> Sketched:
     """One sketch at fixed settings. It uses one symmetry, as more cost time and hardly help a sketch."""
-    recipe = take_moments(problem, sites, problem.sketch, 2)
-    return Fit(recipe, assemble(problem, recipe))
+    return Sketched(problem, _take_moments(problem, problem.sites, _given_sketch(problem), 2))
 
 
-def best_fit(problem: Problem, trees: Sequence[Tree], held_out: Block) -> tuple[Fit, float]:
-    """The winner among sketches on these trees and a latent-state kernel, and its mean held-out loss."""
-    contest, sketch = Contest(problem, held_out, trees[0]), problem.sketch
-    method = problem.options.method
-    fit = contest.sketch(trees[0], sketch)
-    for sites in trees[1:]:
-        fit = contest.better(fit, contest.sketch(sites, sketch))
-    sites, kernel = fit.recipe.sites, None
-    possible = latent.supports(sites, problem.bases)
-    if method == "latent" and not possible:
-        raise ValueError("method='latent' needs Legendre or Fourier bases and a binary tree; try tree.binarize()")
-    if method == "latent" or (method == "auto" and possible and problem.count >= _LATENT_FROM):
-        kernel = contest.with_kernel(fit)
-        if method == "latent" and contest.better(kernel, fit, 4) is fit:
-            warn("a sketch forecasts held-out pairs clearly better than this latent kernel; leave method out")
-    # With many sites, further work on the sketch is dear and gains too little to catch a kernel that is ahead.
-    if kernel is None or (method == "auto" and (problem.d <= _MANY or contest.better(fit, kernel, 0) is fit)):
-        if problem.options.sketch is None:
-            fit = contest.better(fit, contest.sketch(sites, _other_sketch(problem, fit.recipe)))
-        if problem.group.generators:
-            fit = contest.better(fit, contest.sketch(sites, fit.recipe.sketch, _IMAGES), -1)
-        fit = contest.tuned(fit)
-    if kernel is not None:
-        kernel = replace(kernel, recipe=fit.recipe, joint=fit.joint)
-        # On a tie the sketch has the edge, as its forward equation is a contraction; with many sites the kernel has,
-        # as its normaliser stays positive.
-        fit = kernel if method == "latent" else contest.better(fit, kernel, 1 if problem.d <= _MANY else 0)
-    return fit, contest.judge.mean(fit.losses)
+def _fresh(sites: Tree, sketch: Any, images: int, problem: Problem) -> Sketched:
+    recipe = _take_moments(problem, sites, sketch, images)
+    return Sketched(problem, replace(recipe, degrees=_significant_degrees(problem, recipe)))
+
+
+def enter_first(contest: Contest[Sketched], trees: Sequence[Tree]) -> None:
+    """One sketch on each tree."""
+    for k, sites in enumerate(trees):
+        contest.enter(Attempt(f"tree {k}", partial(_fresh, sites, _given_sketch(contest.problem), 1)))
+
+
+def enter_others(contest: Contest[Sketched]) -> None:
+    """Other sketch functions, symmetric images, and then thresholds, ranks and degrees, which need no new pass."""
+    problem, recipe = contest.problem, contest.best.model.recipe
+    if problem.options.sketch is None:
+        contest.enter(Attempt("other functions", partial(_fresh, recipe.sites, _other_sketch(problem, recipe), 1)))
+    if problem.group.generators:
+        contest.enter(
+            Attempt("images", partial(_fresh, recipe.sites, contest.best.model.recipe.sketch, _IMAGES)), margin=-1
+        )
+
+    def vary(**changes: Any) -> None:
+        contest.enter(Attempt(str(changes), partial(Sketched, recipe=replace(contest.best.model.recipe, **changes))))
+
+    for change in _variants(problem, contest.best.model.recipe):
+        vary(settings=replace(contest.best.model.recipe.settings, **change))
+    if (degrees := contest.best.model.recipe.degrees) is not None:
+        vary(degrees=None)
+        vary(degrees=(max(degrees[0] // 2, 2), degrees[1]))

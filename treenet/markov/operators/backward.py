@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -12,15 +12,17 @@ import numpy as np
 from treenet.bases import bases_for
 from treenet.errors import DomainError, warn
 from treenet.functions import TreeFunction
-from treenet.inputs import Array, Seed, as_count, as_points, as_seed, child_seed
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_points, as_seed, child_seed
 from treenet.markov.operators import terminal
-from treenet.markov.operators.conditional import Conditional, chunk_length, hold_in_range, warn_of_flagged
-from treenet.network import Coupling, Pass, environments, rescaled
+from treenet.markov.operators.conditional import Conditional
+from treenet.markov.operators.model import Expectation, Model, hold_in_range, warn_of_flagged
 from treenet.sketching import interpolate
 
 _DRAWN_ENTRIES = 2**22  # of the samples that are held at a time
 _PROBES = 64
 _RTOL = 3e-3
+
+_Batch = tuple[int, np.random.SeedSequence]  # a number of draws from each point, and their stream
 
 
 class Solution:
@@ -31,8 +33,8 @@ class Solution:
     the value is moved to the end of that range, also with a warning.
     """
 
-    def __init__(self, conditional: Conditional) -> None:
-        self._conditional = conditional
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
     def __call__(self, x: Any) -> Any:
         """The values at points ``(n, d)``, or the value at one point ``(d,)``."""
@@ -44,7 +46,7 @@ class Solution:
 
     def valid(self, x: Any) -> Any:
         """Whether ``u`` is defined at each point; elsewhere it is NaN."""
-        return self._conditional.valid(x)
+        return self._model.valid(x)
 
     def _flagged(self, method: Any, x: Any) -> Any:
         out, single = method(x)
@@ -65,22 +67,22 @@ class Solution:
         max_rank: int | None = None,
         rtol: float | None = None,
         max_evaluations: int | None = None,
-        seed: Seed = 0,
+        seed: Seed = DEFAULT_SEED,
     ) -> TreeFunction:
         """One `TreeFunction` on the site tree, in ``basis`` or else the operator's x bases, by `interpolate`.
 
         Its ``report.error`` is the relative root-mean-square difference from ``u`` at held-out points. The default
         ``rtol`` is 0.003, which is below the error of most operators, or else a little above the sampling noise.
         """
-        conditional, root = self._conditional, as_seed(seed)
-        bases = conditional.x_bases if basis is None else bases_for(basis, conditional.sites.variables)
-        for variable, given, own in zip(conditional.sites.variables, bases, conditional.x_bases, strict=True):
+        model, root = self._model, as_seed(seed, "to_function", self._model.x_bases)
+        bases = model.x_bases if basis is None else bases_for(basis, model.sites.variables)
+        for variable, given, own in zip(model.sites.variables, bases, model.x_bases, strict=True):
             if not own.contains(given.quadrature()[0]).all():
                 raise DomainError(
                     f"basis has the domain {given.domain} for variable {variable!r}, but u is known only on "
                     f"{own.domain}; give it a domain within op.domain"
                 )
-        probes = conditional.random_starts(_PROBES, child_seed(root, 0))
+        probes = model.random_starts(_PROBES, child_seed(root, 0))
         values, noise, effort = self._survey(probes)
         if np.isnan(values).mean() > 0.5:
             raise DomainError("u is undefined on most of the box, so it has no expansion; fit on a smaller domain")
@@ -93,7 +95,7 @@ class Solution:
 
         rtol = max(_RTOL, 3 * noise) if rtol is None else rtol
         budget = effort * max(sum(b.size for b in bases), 1000) if max_evaluations is None else max_evaluations
-        function = interpolate(filled, conditional.sites, bases, max_rank, rtol, root, max_evaluations=budget)
+        function = interpolate(filled, model.sites, bases, max_rank, rtol, root, max_evaluations=budget)
         if any(undefined):
             warn("u is undefined in parts of the box, where the function stands for its median; valid(x) finds them")
         return function
@@ -104,49 +106,30 @@ class Solution:
 
 
 class ContractedSolution(Solution):
-    """The ratio of two contractions: the joint density against ``f``, over the joint density against 1."""
+    """The solution for a terminal condition that is contracted with the operator."""
 
-    def __init__(self, conditional: Conditional, terms: terminal.Terms) -> None:
-        super().__init__(conditional)
-        self._constant, self._coefficients = terms.constant, terms.coefficients
-        self._coupling = Coupling(conditional.density.tensor, terminal.factors(terms, conditional))
-        self._range = terminal.bounds(terms, conditional.y_bases)
+    def __init__(self, model: Model, expectation: Expectation) -> None:
+        super().__init__(model)
+        self._expectation = expectation
 
     def __repr__(self) -> str:
-        return f"Solution({self._conditional.dim} variables, by contraction)"
-
-    def _ratio(self, done: Pass) -> tuple[Array, list[Array]]:
-        """``u``, and its derivatives in the values of the coupling's results."""
-        first, *others = self._coupling.results(done)
-        inverse = 1 / np.where(first.values[0] > 0, first.values[0], np.nan)
-        u, weights = first.values[1:].sum(axis=0) * inverse, []
-        for coefficient, other in zip(self._coefficients, others, strict=True):
-            gap = other.log_scale - first.log_scale
-            u = u + rescaled(coefficient * inverse * other.values[0], gap)
-            weights.append(rescaled(coefficient * inverse, gap)[None])
-        return u + self._constant, [np.array([-u * inverse, inverse])[: len(first.values)], *weights]
+        return f"Solution({self._model.dim} variables, by contraction)"
 
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
-        def work(points: Array) -> Array:
-            return self._ratio(self._coupling.ascend(self._conditional.rows_at(points), len(points)))[0]
-
-        out, single = self._conditional.over_chunks(work, x, chunk_length(self._coupling))
-        hold_in_range(out, *self._range, quiet=quiet)
+        out, single = self._model.over_chunks(self._expectation.values, x, self._expectation.chunk(False))
+        hold_in_range(out, *self._expectation.range, quiet=quiet)
         return out, single
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
-        conditional = self._conditional
-
-        def work(points: Array) -> Array:
-            done = self._coupling.ascend(conditional.rows_at(points), len(points), hold=True)
-            u, weights = self._ratio(done)
-            slopes = self._coupling.descend(done, weights)
-            pairs = enumerate(zip(conditional.x_bases, points.T, strict=True))
-            return np.transpose([u, *(np.einsum("kn,nk->n", slopes[j], b.derivative(xs)) for j, (b, xs) in pairs)])
-
-        out, single = conditional.over_chunks(work, x, chunk_length(self._coupling, hold=True), (1 + conditional.dim,))
-        out[hold_in_range(out[:, 0], *self._range)] = 0
+        length, shape = self._expectation.chunk(True), (1 + self._model.dim,)
+        out, single = self._model.over_chunks(self._expectation.gradients, x, length, shape)
+        out[hold_in_range(out[:, 0], *self._expectation.range)] = 0
         return out[:, 1:], single
+
+
+def settled_seed(seed: Seed) -> Seed:
+    """A seed that gives the same stream whenever it is used. The default goes on to depend on each use's inputs."""
+    return seed if type(seed) is type(DEFAULT_SEED) else as_seed(seed)
 
 
 class Estimate(NamedTuple):
@@ -163,12 +146,13 @@ class SampledSolution(Solution):
     error is that of the sampling alone; for the operator's own error see `MarkovOperator.estimate_error`.
     """
 
-    def __init__(self, conditional: Conditional, f: Any, n_samples: int, seed: Seed) -> None:
-        super().__init__(conditional)
-        self._f, self._n, self._seed = f, as_count(n_samples, "n_samples", 2), as_seed(seed)
+    def __init__(self, model: Model, f: Any, n_samples: int, seed: Seed, context: Any = None) -> None:
+        super().__init__(model)
+        self._f, self._n, self._context = f, as_count(n_samples, "n_samples", 2), context
+        self._seed = settled_seed(seed)
 
     def __repr__(self) -> str:
-        return f"Solution({self._conditional.dim} variables, by {self._n} conditional samples)"
+        return f"Solution({self._model.dim} variables, by {self._n} conditional samples)"
 
     def estimate(self, x: Any) -> Estimate:
         """The values and their standard errors, from one set of draws."""
@@ -186,55 +170,36 @@ class SampledSolution(Solution):
         values, stderr = self._estimates(x)[0].T
         return values, float(np.sqrt(np.nansum(stderr**2) / (np.nansum(values**2) or 1))), 10
 
-    def _over_valid(self, work: Any, x: Any, width: int) -> tuple[Array, bool]:
-        """``work(points, batches)`` on groups of points. A batch is draws ``(m, k, d)`` and ``f`` at them."""
-        valid = np.atleast_1d(self._conditional.valid(x))
-        points, single = as_points(x, self._conditional.sites.variables)
+    def _over_valid(self, work: Callable[[Array, list[_Batch]], Array], x: Any, width: int) -> tuple[Array, bool]:
+        """``work(points, batches)`` on groups of valid points."""
+        valid = np.atleast_1d(self._model.valid(x))
+        points, single = as_points(x, self._model.sites.variables)
         out, rows = np.full((len(points), width), np.nan), np.flatnonzero(valid)
-        step = max(_DRAWN_ENTRIES // (self._n * self._conditional.dim), 1)
-        for first in range(0, len(rows), step):
-            chosen = rows[first : first + step]
-            out[chosen] = work(points[chosen], self._batches(points[chosen], first))
+        group = max(_DRAWN_ENTRIES // (self._n * self._model.dim), 1)
+        for first in range(0, len(rows), group):
+            chosen = rows[first : first + group]
+            step = max(_DRAWN_ENTRIES // (len(chosen) * self._model.dim), 1)
+            root = as_seed(self._seed, "backward", self._context, points[chosen])
+            batches = [(min(step, self._n - done), child_seed(root, first, done)) for done in range(0, self._n, step)]
+            out[chosen] = work(points[chosen], batches)
         return out, single
 
-    def _batches(self, points: Array, key: int) -> Iterator[tuple[Array, Array]]:
-        d = self._conditional.dim
-        step = max(_DRAWN_ENTRIES // (len(points) * d), 1)
-        for done in range(0, self._n, step):
-            y = self._conditional.draw(points, min(step, self._n - done), child_seed(self._seed, key, done))
-            yield y, terminal.evaluate(self._f, y.reshape(-1, d).copy(), self._conditional.sites).reshape(y.shape[:2])
+    def _at(self, y: Array) -> Array:
+        return terminal.evaluate(self._f, y.copy(), self._model.sites)
 
     def _estimates(self, x: Any) -> tuple[Array, bool]:
-        def work(points: Array, batches: Iterator[tuple[Array, Array]]) -> Array:
-            values = np.hstack([values for _, values in batches])
+        def work(points: Array, batches: list[_Batch]) -> Array:
+            draws = (self._model.draw(points, *batch).reshape(-1, self._model.dim) for batch in batches)
+            values = np.hstack([self._at(y).reshape(len(points), -1) for y in draws])
             return np.column_stack([values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(self._n)])
 
         return self._over_valid(work, x, 2)
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
-        """The covariance of ``f(Y)`` with the score ``grad_x log g(x, Y)``, which needs no derivative of ``f``."""
+        def work(points: Array, batches: list[_Batch]) -> Any:
+            return sum(n / self._n * self._model.sampled_gradients(points, self._at, n, seed) for n, seed in batches)
 
-        def work(points: Array, batches: Iterator[tuple[Array, Array]]) -> Array:
-            total, scores, products = 0, 0, 0
-            for y, values in batches:
-                score = self._scores(np.repeat(points, y.shape[1], axis=0), y.reshape(-1, y.shape[2])).reshape(y.shape)
-                total, scores = total + values.sum(axis=1, keepdims=True), scores + score.sum(axis=1)
-                products = products + np.einsum("mk,mkd->md", values, score)
-            return np.asarray(products - total * scores / self._n) / (self._n - 1)
-
-        return self._over_valid(work, x, self._conditional.dim)
-
-    def _scores(self, x: Array, y: Array) -> Array:
-        """Zero where the expansion is not positive: there the sampler's floor applies, whatever x is."""
-        density, step = self._conditional.density, self._conditional.environment_chunk
-        scores = np.empty_like(x)
-        for first in range(0, len(x), step):
-            columns = np.hstack([x[first : first + step], y[first : first + step]]).T
-            rows = [basis.rows(values) for basis, values in zip(density.bases, columns, strict=True)]
-            for j, (vector, _) in environments(density.tensor, rows.__getitem__, range(x.shape[1])).items():
-                height, slope = (vector * rows[j]).sum(axis=0), vector * density.bases[j].derivative(columns[j]).T
-                scores[first : first + step, j] = slope.sum(axis=0) / np.where(height > 0, height, np.inf)
-        return scores
+        return self._over_valid(work, x, self._model.dim)
 
 
 def plain_contraction(f: Any, joint: Conditional, uniform_start: bool) -> TreeFunction:

@@ -13,13 +13,12 @@ from treenet.functions import FunctionSum, TreeFunction
 from treenet.inputs import Array, child_seed
 from treenet.markov.operators import terminal
 from treenet.markov.operators.backward import Solution
-from treenet.markov.operators.conditional import Conditional, warn_of_flagged
+from treenet.markov.operators.model import Model, warn_of_flagged
 from treenet.markov.sde.dynamics import Dynamics
 
 FRESH_STREAM = 0x7E57  # so that the same seed does not repeat the paths that the operator was learned from
 
 PATH_ENTRIES = 2**22
-_BLUR_STARTS = 2000
 
 
 @dataclass(frozen=True)
@@ -66,58 +65,32 @@ class ErrorEstimate:
         )
 
 
-def wrapped(y: Array, kernel: Conditional) -> Array:
-    """``y`` with its periodic columns brought into their domain."""
-    y = y.copy()
-    for j, basis in enumerate(kernel.y_bases):
-        if basis.periodic:
-            lo, hi = basis.domain
-            y[:, j] = np.where((lo <= y[:, j]) & (y[:, j] <= hi), y[:, j], lo + (y[:, j] - lo) % (hi - lo))
-    return y
-
-
-def _at_ends(f: Any, y: Array, kernel: Conditional) -> Array:
+def _at_ends(f: Any, y: Array, model: Model) -> Array:
     """``f`` at the ends of paths. Beyond its own domain, a TreeFunction is continued as `backward` continues it."""
-    y = wrapped(y, kernel)
+    y = model.wrapped(y)
     if not isinstance(f, TreeFunction | FunctionSum):
-        return terminal.evaluate(f, y, kernel.sites)
+        return terminal.evaluate(f, y, model.sites)
     if isinstance(f, FunctionSum):
-        return sum((c * _at_ends(term, y, kernel) for c, term in f.terms), np.zeros(len(y)))
-    return terminal.evaluate_continued(f, y, kernel)
+        return sum((c * _at_ends(term, y, model) for c, term in f.terms), np.zeros(len(y)))
+    return terminal.evaluate_continued(f, y, model)
 
 
 def from_new_paths(
-    u: Solution, f: Any, kernel: Conditional, dynamics: Dynamics, shape: tuple[int, int], seed: np.random.SeedSequence
+    u: Solution, f: Any, model: Model, dynamics: Dynamics, shape: tuple[int, int], seed: np.random.SeedSequence
 ) -> ErrorEstimate:
     """The estimate from ``shape = (starts, paths from each)`` new paths."""
     (n, k), seed = shape, child_seed(seed, FRESH_STREAM)
-    x, step = kernel.random_starts(n, child_seed(seed, 0)), max(PATH_ENTRIES // (k * kernel.dim), 1)
+    x, step = model.random_starts(n, child_seed(seed, 0)), max(PATH_ENTRIES // (k * model.dim), 1)
     batches = (np.repeat(x[i : i + step], k, axis=0) for i in range(0, n, step))
     ends = (dynamics.advance(starts, child_seed(seed, 1, i), None) for i, starts in enumerate(batches))
-    return _summary(u._values(x)[0], np.concatenate([_at_ends(f, y, kernel) for y in ends]).reshape(n, k))
+    return _summary(u._values(x)[0], np.concatenate([_at_ends(f, y, model) for y in ends]).reshape(n, k))
 
 
-def from_pairs(u: Solution, f: Any, kernel: Conditional, x: Array, y: Array) -> ErrorEstimate:
+def from_pairs(u: Solution, f: Any, model: Model, x: Array, y: Array) -> ErrorEstimate:
     """The estimate from one path for each start. Starts outside the box count as flagged."""
-    inside, predicted = kernel.inside(x).all(axis=1), np.full(len(x), np.nan)
+    inside, predicted = model.holds(x), np.full(len(x), np.nan)
     predicted[inside] = u._values(x[inside])[0]
-    return _summary(predicted, _at_ends(f, y, kernel)[:, None])
-
-
-def blur(kernel: Conditional, dynamics: Dynamics, seed: np.random.SeedSequence) -> float:
-    """How many times wider the operator's transitions are than the SDE's, in the worst coordinate.
-
-    The width is the median distance between two ends from one start, so that a few stray draws do not count.
-    """
-    x = kernel.random_starts(_BLUR_STARTS, child_seed(seed, 0))
-    x = x[kernel.valid(x)]
-    if not len(x):
-        return math.inf
-    true = wrapped(dynamics.advance(np.repeat(x, 2, axis=0), child_seed(seed, 1)), kernel).reshape(len(x), 2, -1)
-    fitted = kernel.draw(x, 2, child_seed(seed, 2))
-    true_width, width = (np.median(np.abs(ends[:, 0] - ends[:, 1]), axis=0) for ends in (true, fitted))
-    noisy = true_width > 0  # a coordinate without noise has no density at any time
-    return float(np.max(width[noisy] / true_width[noisy], initial=0.0))
+    return _summary(predicted, _at_ends(f, y, model)[:, None])
 
 
 def _summary(predicted: Array, outcomes: Array) -> ErrorEstimate:

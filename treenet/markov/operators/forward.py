@@ -12,19 +12,19 @@ from treenet.bases import overlap, table
 from treenet.errors import DomainError, SizeError, warn
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_floats, as_rows, child_seed, require_finite
-from treenet.markov.operators.conditional import Conditional, constants
+from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.initial import Start, as_start
-from treenet.network import Tree, TreeTensor, environments, regroup, rescaled, sweep
+from treenet.markov.operators.model import Model
+from treenet.markov.operators.sketched import sketch, with_marginals
+from treenet.network import TreeTensor, regroup, rescaled, sweep
 from treenet.registry import register
 from treenet.runtime import thread_map
-from treenet.sketching import SketchSettings, sketch_density
 
 METHODS = ("auto", "contract", "sample")
 
 _NOTABLE_SHARE = 1e-3
 _TRUSTED_MASS = 1.25  # the factor by which the contraction's mass may differ from 1
 _MAX_ENTRIES = 2**24  # in all the Kronecker cores of a result
-_SKETCH_RANK = 24
 _ROWS = 2**14
 
 
@@ -75,7 +75,7 @@ class Route(NamedTuple):
 class Initial:
     """An initial distribution, restricted to the box of ``box``. It warns if that leaves out much."""
 
-    def __init__(self, q: Any, box: Conditional) -> None:
+    def __init__(self, q: Any, box: Model) -> None:
         self.box, self.start = box, as_start(q, box.sites, box.x_bases)
         if self.start is None:
             self.rows = as_rows(q, box.sites.variables, "q")[0]
@@ -94,6 +94,11 @@ class Initial:
             )
 
     @property
+    def identity(self) -> Any:
+        """What tells this distribution from others."""
+        return self.rows if self.start is None else [self.start.density.tensor, self.start.density.domain]
+
+    @property
     def outside_mass(self) -> float:
         return float(np.clip(1 - self.share, 0, 1))
 
@@ -104,7 +109,7 @@ class Initial:
         for first in range(0, len(self.rows), _ROWS):
             x = as_floats(self.rows[first : first + _ROWS], "q")
             require_finite(x, "q", self.box.sites.variables, first)
-            inside[first : first + _ROWS] = self.box.inside(x).all(axis=1)
+            inside[first : first + _ROWS] = self.box.holds(x)
         return np.flatnonzero(inside)
 
     def _mass_inside(self, start: Start) -> float:
@@ -112,7 +117,7 @@ class Initial:
         return float(rescaled(*sweep(moments, lambda j: np.eye(1, moments.sizes[j])[0])))
 
     @staticmethod
-    def moments(density: Density, box: Conditional) -> TreeTensor:
+    def moments(density: Density, box: Model) -> TreeTensor:
         """``E_q[prod_j b_j(x_j)]`` over the box, on the density's own tree."""
         own = zip(density.tree.variables, density.bases, strict=True)
         return density.tensor.apply({v: overlap(b, box.x_bases[box.sites.column(v)], "zero").T for v, b in own})
@@ -129,7 +134,7 @@ class Initial:
         order = [density.tree.column(variable) for variable in self.box.sites.variables]
         while sum(len(x) for x in batches) < n // 2 and len(batches) < 20:
             x = density.sample(n, child_seed(seed, len(batches)))[:, order]
-            batches.append(x[self.box.inside(x).all(axis=1)])
+            batches.append(x[self.box.holds(x)])
         return np.concatenate(batches)[:n]
 
 
@@ -156,7 +161,7 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
     if not (insist or rank_one) and _kronecker_entries(joint.density.tensor, moments) > _MAX_ENTRIES:
         return None
     tensor = joint.integrate_out("x", moments)
-    mass = float(rescaled(*sweep(tensor, constants(joint.y_bases).__getitem__)))
+    mass = float(rescaled(*sweep(tensor, lambda j: joint.y_bases[j].means)))
     mass *= initial.start.kept / initial.share
     if not 1 / _TRUSTED_MASS < mass < _TRUSTED_MASS:
         doubt = (
@@ -171,10 +176,10 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
     return Density(tensor, joint.y_bases, report=ForwardReport("contract", initial.outside_mass, mass))
 
 
-def sampled(initial: Initial, kernel: Conditional, n: int, seed: np.random.SeedSequence, *, signed: bool) -> Density:
-    """Draw x from ``q`` and y from the operator, and sketch the density of y. If ``signed``, it may be negative."""
+def sampled(initial: Initial, model: Model, n: int, seed: np.random.SeedSequence) -> Density:
+    """Draw x from ``q`` and y from the operator, and sketch the density of y."""
     x = initial.draw(n, child_seed(seed, 0))
-    valid = kernel.valid(x)
+    valid = model.valid(x)
     if np.count_nonzero(valid) < 2:
         raise DomainError("the operator is not defined where q has its mass; learn it from starts that cover q")
     if 1 - valid.mean() > _NOTABLE_SHARE:
@@ -182,33 +187,21 @@ def sampled(initial: Initial, kernel: Conditional, n: int, seed: np.random.SeedS
             f"{1 - valid.mean():.2%} of the initial mass lies where the fitted density of start points is not "
             "positive, and was left out, so the forward solution cannot be trusted; use more paths or a wider q"
         )
-    y = kernel.draw(x[valid], 1, child_seed(seed, 1))[:, 0]
-    tensor = sketch(y, kernel.sites, kernel.y_bases).tensor
-    if signed:
-        tensor = _with_marginals(tensor, _mean_marginals(kernel, x[valid]))
-    return Density(tensor, kernel.y_bases, report=ForwardReport("sample", initial.outside_mass, valid.mean()))
+    y = model.draw(x[valid], 1, child_seed(seed, 1))[:, 0]
+    bases = model.bases_for_ends(y)
+    tensor = sketch(y, model.sites, bases).tensor
+    if isinstance(model, Conditional) and model.signed:
+        tensor = with_marginals(tensor, _mean_marginals(model, x[valid]))
+    return Density(tensor, bases, report=ForwardReport("sample", initial.outside_mass, valid.mean()))
 
 
-def _mean_marginals(kernel: Conditional, x: Array) -> list[Array]:
+def _mean_marginals(model: Conditional, x: Array) -> list[Array]:
     """Each site's moments, by contraction at each start. The sampler clips negative ripples, which widens its draws."""
-    limits = [np.abs(table(basis)).max(axis=1, keepdims=True) for basis in kernel.y_bases]
+    limits = [np.abs(table(basis)).max(axis=1, keepdims=True) for basis in model.y_bases]
 
     def sums(first: int) -> Array:  # a normaliser near zero gives moments that no distribution has
-        pairs = zip(kernel.marginals(x[first : first + kernel.environment_chunk]), limits, strict=True)
+        pairs = zip(model.marginals(x[first : first + model.chunk]), limits, strict=True)
         return np.concatenate([np.nansum(np.clip(moments, -limit, limit), axis=1) for moments, limit in pairs])
 
-    total = sum(thread_map(sums, range(0, len(x), kernel.environment_chunk)))
+    total = sum(thread_map(sums, range(0, len(x), model.chunk)))
     return [part / part[0] for part in np.split(np.asarray(total), np.cumsum([len(b) for b in limits])[:-1])]
-
-
-def _with_marginals(tensor: TreeTensor, marginals: list[Array]) -> TreeTensor:
-    """The moments with each variable's marginal replaced. The covariances between variables stay as they are."""
-    ones = [np.eye(1, size)[0] for size in tensor.sizes]
-    found = environments(tensor, ones.__getitem__, range(len(ones))).values()
-    sites = zip(tensor.tree.variables, marginals, found, ones, strict=True)
-    return tensor.apply({v: np.eye(len(e)) + np.outer(new - old / old[0], e) for v, new, (old, _), e in sites})
-
-
-def sketch(samples: Array, sites: Tree, bases: Any) -> Density:
-    """The density of plentiful samples on the site tree."""
-    return sketch_density(samples, sites, bases, settings=SketchSettings(max_rank=_SKETCH_RANK))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from types import MappingProxyType
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,23 +12,48 @@ import numpy as np
 from treenet.bases import is_flat
 from treenet.errors import DomainError, warn
 from treenet.functions import Density
-from treenet.inputs import Array, Seed, as_count, as_points, as_positive, as_seed, frozen
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_points, as_positive, as_seed, frozen
 from treenet.markov.operators import error_estimates, terminal
 from treenet.markov.operators.backward import ContractedSolution, SampledSolution, plain_contraction
-from treenet.markov.operators.conditional import Conditional, warn_of_flagged
+from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.error_estimates import ErrorEstimate
 from treenet.markov.operators.forward import Initial, Route, contracted, sampled
+from treenet.markov.operators.model import Model, warn_of_flagged
+from treenet.markov.operators.quality import Quality
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.equation import SDE
 from treenet.network import Tree
 from treenet.registry import register
+from treenet.sketching import FitReport
+
+_CLEARLY = 3  # standard errors by which the joint must trail the model that answers, for a fallback on it to warn
+
+
+class _Choices(Mapping[str, Any]):
+    """A read-only mapping that pickles."""
+
+    def __init__(self, items: Mapping[str, Any]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 @register("markov.MarkovOperator")
 class MarkovOperator:
-    """The transition density ``G(x, y)`` of ``X_t = y`` given ``X_0 = x``, from a joint density of the two.
+    """The transition density ``G(x, y)`` of ``X_t = y`` given ``X_0 = x``.
 
-    `learn_operator`, `fit_operator` and `fit_trajectories` build one.
+    `learn_operator`, `fit_operator` and `fit_trajectories` build one. One model answers every question. The
+    joint density of start and end is that model, or else serves only the few calls that name it.
 
     Parameters
     ----------
@@ -50,6 +75,10 @@ class MarkovOperator:
         The settings that the fit chose.
     poor_draws : bool
         Whether draws were seen not to be spread as the data are. Whatever relies on them then warns.
+    model, quality : optional
+        From a fit: a model with a map of the start, which takes the place of the joint, and its `Quality`.
+    joint_behind : float
+        By how many standard errors the joint forecast held-out pairs worse than the model that answers.
     """
 
     def __init__(
@@ -64,13 +93,21 @@ class MarkovOperator:
         dynamics: Dynamics | None = None,
         choices: Mapping[str, str | int | float] | None = None,
         poor_draws: bool = False,
+        model: Model | None = None,
+        quality: Quality | None = None,
+        joint_behind: float = 0.0,
     ) -> None:
         if not isinstance(sites, Tree):
             raise TypeError(f"sites must be a Tree, not {sites!r}")
-        self._joint = _as_conditional(joint, sites, "joint")
-        self._kernel = self._joint if kernel is None or kernel is joint else _as_conditional(kernel, sites, "kernel")
-        if [basis.domain for basis in self._kernel.x_bases] != [basis.domain for basis in self._joint.x_bases]:
-            raise ValueError("kernel and joint have different x domains; fit both on one box")
+        self._joint = Conditional(joint, sites, "joint", signed=True)
+        self._model: Model = model or self._joint
+        if kernel is not None and kernel is not joint:
+            self._model = Conditional(kernel, sites, "kernel")
+            if [basis.domain for basis in self._model.x_bases] != [basis.domain for basis in self._joint.x_bases]:
+                raise ValueError("kernel and joint have different x domains; fit both on one box")
+        if not isinstance(self._model, Model) or self._model.sites != sites or not isinstance(quality, Quality | None):
+            raise ValueError("model and quality must come from a fit on these sites")
+        self._quality, self._joint_behind = quality or Quality(), float(joint_behind)
         if dynamics is not None and not isinstance(dynamics, Dynamics):
             raise TypeError(f"dynamics must be a Dynamics or None, not {dynamics!r}")
         self._t = None if t is None else as_positive(t, "t", zero=True)
@@ -85,8 +122,11 @@ class MarkovOperator:
 
     @property
     def kernel(self) -> Density:
-        """The density whose conditional of y given x is the operator: the joint, unless the fit gave another."""
-        return self._kernel.density
+        """The density whose conditional of y given x is the operator; behind a map of the start, the joint."""
+        if isinstance(self._model, Conditional):
+            return self._model.density
+        self._warn_of_joint("op.kernel", "op.transition(x)")
+        return self.joint
 
     @property
     def tree(self) -> Tree:
@@ -96,7 +136,7 @@ class MarkovOperator:
     @property
     def domain(self) -> Array:
         """The box of start points, ``(d, 2)``."""
-        return np.array([basis.domain for basis in self._joint.x_bases])
+        return np.array([basis.domain for basis in self._model.x_bases])
 
     @property
     def t(self) -> float | None:
@@ -105,13 +145,22 @@ class MarkovOperator:
 
     @property
     def report(self) -> Any:
-        """The joint's `FitReport`: its ranks, where the rank cap bound, and the samples left out."""
-        return self.joint.report
+        """The `FitReport` of the model that answers: its ranks, where the rank cap bound, and the samples left out."""
+        report = self.joint.report
+        if self._model is self._joint or not isinstance(report, FitReport):
+            return report
+        tree, ranks = self._model.ranks
+        return FitReport(tree, ranks, ranks, report.n_samples, report.n_outside)
+
+    @property
+    def quality(self) -> Quality:
+        """The error of `mean`, and the candidates that were tried."""
+        return self._quality
 
     @property
     def choices(self) -> Mapping[str, str | int | float]:
         """The settings that the fit chose."""
-        return MappingProxyType(self._choices)
+        return _Choices(self._choices)
 
     @property
     def uniform_start(self) -> bool:
@@ -130,11 +179,12 @@ class MarkovOperator:
 
     def __repr__(self) -> str:
         time = "" if self._t is None else f", t={self._t:g}"
-        rank = max(self.kernel.tensor.ranks.values())
+        method = self._choices.get("method", "sketch" if self._model is self._joint else "latent")
+        model = f"{method}, ranks up to {self._model.ranks[1].max(initial=1)}"
         start = "uniform" if self._uniform_start else "given"
-        return f"MarkovOperator({self._joint.dim} variables{time}, ranks up to {rank}, {start} starts)"
+        return f"MarkovOperator({self._joint.dim} variables{time}, {model}, {start} starts, {self._quality.headline})"
 
-    def backward(self, f: Any, *, normalize: bool = True, n_samples: int = 1000, seed: Seed = 0) -> Any:
+    def backward(self, f: Any, *, normalize: bool = True, n_samples: int = 1000, seed: Seed = DEFAULT_SEED) -> Any:
         """Solve the backward equation: ``u(x) = E[f(X_t) | X_0 = x]``, as a `Solution`.
 
         An `Additive`, a `Separable`, a `TreeFunction` and any sum of them are contracted with the operator. Any
@@ -142,15 +192,18 @@ class MarkovOperator:
         `SampledSolution`. With ``normalize=False`` the result is the `TreeFunction` ``Vol(X) * integral of
         joint(x, y) f(y) dy``, which is not divided by the fitted density of starts.
         """
-        terminal.require_function(f)
+        terminal.require_function(f, self._model)
         if not normalize:
+            self._warn_of_joint("normalize=False", "backward(f).to_function()")
             return plain_contraction(f, self._joint, self._uniform_start)
         if isinstance(f, terminal.Contractible):
-            return ContractedSolution(self._kernel, terminal.expand(f, self._kernel, self._joint))
+            return ContractedSolution(self._model, self._model.expectation(f, self._joint))
         self._warn_of_draws()
-        return SampledSolution(self._kernel, f, n_samples, seed)
+        return SampledSolution(self._model, f, n_samples, seed, self._identity)
 
-    def forward(self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = 0) -> Density:
+    def forward(
+        self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = DEFAULT_SEED
+    ) -> Density:
         """Solve the forward equation: the density of ``X_t`` if ``X_0`` follows ``q``.
 
         ``q`` is a `Density`, a `Separable`, a positive sum of those last, or samples ``(n, d)``; it need not have
@@ -161,20 +214,33 @@ class MarkovOperator:
         the operator and the result is small enough. The result's ``report`` is a `ForwardReport`.
         """
         route = Route.checked(method, n_samples, self._joint.dim)
-        return self._forward(Initial(q, self._joint), route, as_seed(seed))
+        return self._forward(Initial(q, self._model), route, seed)
 
-    def _forward(self, initial: Initial, route: Route, seed: np.random.SeedSequence) -> Density:
+    def _forward(self, initial: Initial, route: Route, seed: Seed) -> Density:
         method, n = route
         possible = self._uniform_start and initial.start is not None and all(map(is_flat, self._joint.x_bases))
         if method == "contract" and not possible:
             raise ValueError("method='contract' needs uniform starts, and a density in place of samples; use 'sample'")
-        result, signed = None, self._kernel is self._joint
-        if method == "contract" or (method == "auto" and possible and signed):
+        if method == "contract":
+            self._warn_of_joint("method='contract'", "the default method")
+        if method == "contract" or (method == "auto" and possible and self._model is self._joint):
             result = contracted(initial, self._joint, insist=method == "contract")
-        if result is not None:
-            return result
+            if result is not None:
+                return result
         self._warn_of_draws()
-        return sampled(initial, self._kernel, n, seed, signed=signed)
+        return sampled(initial, self._model, n, as_seed(seed, "forward", self._identity, initial.identity, n))
+
+    @cached_property
+    def _identity(self) -> Any:
+        """What tells this operator from others, so that no two share the noise of their default seeds."""
+        return [self._t, *(core.sum() for core in self.joint.tensor.cores)]
+
+    def _warn_of_joint(self, call: str, remedy: str) -> None:
+        if self._joint_behind > _CLEARLY:
+            warn(
+                f"{call} falls back on the sketched joint density, which forecasts held-out pairs clearly worse than "
+                f"the model that answers other calls (see op.quality); use {remedy}, or fit with method='sketch'"
+            )
 
     def _warn_of_draws(self) -> None:
         if self._poor_draws:
@@ -186,23 +252,24 @@ class MarkovOperator:
 
     def valid(self, x: Any) -> Any:
         """Whether the fitted density of starts is positive at each point. Results elsewhere are flagged."""
-        return self._kernel.valid(x)
+        return self._model.valid(x)
 
     def mean(self, x: Any) -> Array:
         """``E[X_t | X_0 = x]`` for all sites in one sweep, shaped like ``x``; NaN where not `valid`."""
-        return self._kernel.mean(x)
+        return self._model.mean(x)
 
-    def sample(self, x: Any, n: int = 1, seed: Seed = 0) -> Array:
+    def sample(self, x: Any, n: int = 1, seed: Seed = DEFAULT_SEED) -> Array:
         """``n`` draws of ``X_t``: ``(n, d)`` from one start, ``(m, n, d)`` from ``m``; NaN where not `valid`."""
         points, single = as_points(x, self.tree.variables)
-        valid, n = self._kernel.valid(points), as_count(n, "n", 0)
+        valid, n = self._model.valid(points), as_count(n, "n", 0)
         warn_of_flagged(valid)
         self._warn_of_draws()
+        root = as_seed(seed, "sample", self._identity, points, n)
         if valid.all():
-            draws = self._kernel.draw(points, n, seed)
+            draws = self._model.draw(points, n, root)
         else:
-            draws = np.full((len(points), n, self._kernel.dim), np.nan)
-            draws[valid] = self._kernel.draw(points[valid], n, seed)
+            draws = np.full((len(points), n, self._model.dim), np.nan)
+            draws[valid] = self._model.draw(points[valid], n, root)
         return draws[0] if single else draws
 
     def transition(self, x: Any) -> Any:
@@ -211,16 +278,14 @@ class MarkovOperator:
         A start that is not `valid` has None in the list, and on its own is a `DomainError`.
         """
         points, single = as_points(x, self.tree.variables)
-        valid = self._kernel.valid(points)
+        valid = self._model.valid(points)
         if single and not valid[0]:
             raise DomainError(
                 f"the fitted density of start points is not positive at x = {points[0]}, so the transition from there "
                 "is unknown; more paths near that point or a lower degree would help"
             )
         warn_of_flagged(valid, "None")
-        densities = [
-            self._kernel.density_at(point) if fine else None for point, fine in zip(points, valid, strict=True)
-        ]
+        densities = [self._model.density_at(point) if fine else None for point, fine in zip(points, valid, strict=True)]
         return densities[0] if single else densities
 
     def estimate_error(
@@ -231,7 +296,7 @@ class MarkovOperator:
         sde: SDE | None = None,
         n_points: int = 1000,
         paths_per_point: int = 16,
-        seed: Seed = 0,
+        seed: Seed = DEFAULT_SEED,
     ) -> ErrorEstimate:
         """The error of ``u = backward(f)``, without a reference solution.
 
@@ -240,7 +305,7 @@ class MarkovOperator:
         the operator was loaded without its own. With ``pairs = (x0, xt)`` that the fit has not seen, or for an
         operator of fixed data with its `held_out` pairs, there is one path for each start, which gives R^2 only.
         """
-        u, dynamics, root = self.backward(f), self._dynamics, as_seed(seed)
+        u, dynamics, root = self.backward(f), self._dynamics, as_seed(seed, "estimate_error", self._identity)
         shape = as_count(n_points, "n_points", 2), as_count(paths_per_point, "paths_per_point", 2)
         if sde is not None:
             if pairs is not None or dynamics is None:
@@ -249,12 +314,12 @@ class MarkovOperator:
             if sde.dim != self._joint.dim:
                 raise ValueError(f"sde has dim {sde.dim}, but the operator has {self._joint.dim}; pass its own SDE")
         if pairs is not None:
-            return error_estimates.from_pairs(u, f, self._kernel, *self._as_pairs(pairs, "pairs"))
+            return error_estimates.from_pairs(u, f, self._model, *self._as_pairs(pairs, "pairs"))
         if dynamics is not None and (dynamics.sde is not None or self._held_out is None):
-            return error_estimates.from_new_paths(u, f, self._kernel, dynamics, shape, root)
+            return error_estimates.from_new_paths(u, f, self._model, dynamics, shape, root)
         if self._held_out is None:
             raise ValueError("this operator kept no held-out pairs; pass pairs=(x0, xt) that the fit has not seen")
-        return error_estimates.from_pairs(u, f, self._kernel, *self._held_out)
+        return error_estimates.from_pairs(u, f, self._model, *self._held_out)
 
     def _as_pairs(self, pairs: Any, name: str) -> tuple[Array, Array]:
         if not hasattr(pairs, "__len__") or len(pairs) != 2:
@@ -270,21 +335,21 @@ class MarkovOperator:
             "sites": self.tree,
             "t": self._t,
             "uniform_start": self._uniform_start,
-            "kernel": None if self._kernel is self._joint else self.kernel,
+            "kernel": self.kernel if isinstance(self._model, Conditional) and self._model is not self._joint else None,
             "held_out": self._held_out,
             "dynamics": self._dynamics,
             "choices": dict(self._choices),
             "poor_draws": self._poor_draws,
+            "model": None if isinstance(self._model, Conditional) else self._model,
+            "quality": self._quality,
+            "joint_behind": self._joint_behind,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> MarkovOperator:
         return cls(**state)
 
-
-def _as_conditional(density: Any, sites: Tree, name: str) -> Conditional:
-    if not isinstance(density, Density):
-        raise TypeError(f"{name} must be a Density, not {density!r}")
-    if density.tree.variables != tuple((side, variable) for side in "xy" for variable in sites.variables):
-        raise ValueError(f"{name} has the variables {density.tree.variables[:6]}; fit it on interlace(sites)")
-    return Conditional(density, sites)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1 names its model ``_kernel``, and has no quality."""
+        vars(self).update({"_model": state.get("_kernel"), "_quality": Quality(), "_joint_behind": 0.0} | state)
+        self._joint.signed = True

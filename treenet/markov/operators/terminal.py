@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.bases import Beyond, Legendre, moments_beyond, overlap, value_range
+from treenet.bases import Beyond, FullBasis, Legendre, moments_beyond, overlap, value_range
+from treenet.callables import require_rowwise
 from treenet.errors import SizeError, warn
-from treenet.functions import Additive, FunctionSum, Separable, TreeFunction
-from treenet.inputs import Array, as_floats
-from treenet.markov.operators.conditional import Conditional, constants
+from treenet.functions import Additive, FunctionSum, Separable, TreeFunction, terms_of, values_at
+from treenet.inputs import Array
+from treenet.markov.operators.model import Model
 from treenet.network import (
     Factor,
     Tree,
@@ -30,6 +31,7 @@ Contractible = Additive | Separable | TreeFunction | FunctionSum
 
 _NOTABLE_MASS = 1e-3
 _TAME_DEGREE = 4
+_PROBES = 7
 
 
 class Terms(NamedTuple):
@@ -46,49 +48,39 @@ class Terms(NamedTuple):
         return [c for c, _ in self.products] + [c for c, _ in self.tensors]
 
 
-def require_function(f: Any) -> None:
+def require_function(f: Any, model: Model) -> None:
+    """Refuse what is no terminal condition, such as code for a single point."""
     if not callable(f):
         raise TypeError(f"f must be an Additive, a Separable, a TreeFunction or a callable of (n, d) points, not {f!r}")
+    if not isinstance(f, Contractible):
+        count = _PROBES if model.dim < _PROBES - 1 else 4  # so that no probe is a square array
+        levels = np.random.default_rng(0).uniform(0.4, 0.6, (model.dim, count))
+        require_rowwise(f, np.array([b.measure.quantile(u) for b, u in zip(model.y_bases, levels, strict=True)]).T, "f")
 
 
 def evaluate(f: Any, y: Array, sites: Tree) -> Array:
     """``f`` at the rows of ``y``, whose columns are the site variables."""
     if isinstance(f, Contractible):
-        return _real(FunctionSum(_pairs(f))(y, variables=sites.variables))
-    values = as_floats(f(y), "the value of f")
-    if values.shape == y.shape == (len(y), 1):  # an element-wise function of one variable
-        values = values[:, 0]
-    if values.shape != y.shape[:1]:
-        raise ValueError(
-            f"f returned shape {values.shape} for points of shape {y.shape}; give one value for each row, "
-            f"as shape {y.shape[:1]}"
-        )
-    if not np.isfinite(values).all():
-        row = np.argmin(np.isfinite(values))
-        raise ValueError(f"f returned {values[row]} at {y[row]}; it must be finite wherever the paths can end")
-    return values
+        return real(FunctionSum(terms_of(f))(y, variables=sites.variables))
+    return values_at(f, y)
 
 
-def _pairs(f: Any) -> tuple[tuple[Any, Any], ...]:
-    return f.terms if isinstance(f, FunctionSum) else ((1.0, f),)
-
-
-def _real(value: Any) -> Any:
+def real(value: Any) -> Any:
     if np.iscomplexobj(value):
         raise TypeError("f is complex; solve for its real and imaginary parts separately")
     return value
 
 
-def expand(f: Any, conditional: Conditional, marginal: Conditional) -> Terms:
-    """The moments of ``f`` in the y bases of ``conditional``. ``marginal`` tells where the paths end."""
-    variables, bases = conditional.sites.variables, conditional.y_bases
+def expand(f: Any, model: Model, joint: Any) -> Terms:
+    """The moments of ``f`` in the y bases of ``model``. ``joint`` tells where the paths end."""
+    variables, bases = model.sites.variables, model.y_bases
     constant, additive, products, tensors = 0.0, [None] * len(bases), [], []
-    for coefficient, term in _pairs(f):
-        scale = float(coefficient if isinstance(coefficient, numbers.Real) else _real(coefficient))
+    for coefficient, term in terms_of(f):
+        scale = float(coefficient if isinstance(coefficient, numbers.Real) else real(coefficient))
         if isinstance(term, TreeFunction):
-            tensors.append((scale, _moment_tensor(term, conditional, marginal)))
+            tensors.append((scale, _moment_tensor(term, model, joint)))
             continue
-        vectors = [_real(vector) for vector in term.leg_vectors(variables, bases)]
+        vectors = [real(vector) for vector in term.leg_vectors(variables, bases)]
         if isinstance(term, Additive):
             for j, vector in enumerate(vectors):
                 if vector is not None:
@@ -97,12 +89,15 @@ def expand(f: Any, conditional: Conditional, marginal: Conditional) -> Terms:
             constant += scale
         else:
             products.append(
-                (scale, [one if v is None else v for one, v in zip(constants(bases), vectors, strict=True)])
+                (
+                    scale,
+                    [one if v is None else v for one, v in zip([basis.means for basis in bases], vectors, strict=True)],
+                )
             )
     return Terms(constant, list(additive), products, tensors)
 
 
-def bounds(terms: Terms, bases: Sequence[Any]) -> tuple[float, float]:
+def bounds(terms: Terms, bases: Sequence[FullBasis]) -> tuple[float, float]:
     """An interval that holds the values of the function's expansion, and so every expectation of it."""
     if terms.tensors:
         return -np.inf, np.inf
@@ -116,21 +111,24 @@ def bounds(terms: Terms, bases: Sequence[Any]) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _moment_tensor(f: TreeFunction, conditional: Conditional, marginal: Conditional) -> TreeTensor:
-    _real(f.tensor.cores[0])
-    columns = [conditional.sites.column(variable) for variable in f.tree.variables]
-    own = [conditional.y_bases[column] for column in columns]
-    _warn_if_narrow(f, [marginal.y_bases[column] for column in columns], marginal, columns)
+def _moment_tensor(f: TreeFunction, model: Model, joint: Any) -> TreeTensor:
+    real(f.tensor.cores[0])
+    columns = [model.sites.column(variable) for variable in f.tree.variables]
+    own = [model.y_bases[column] for column in columns]
+    warn_if_narrow(f, joint)
     rules = zip(f.tree.variables, own, f.bases, continuations(f, own), strict=True)
     return f.tensor.apply({variable: overlap(y_basis, basis, rule) for variable, y_basis, basis, rule in rules})
 
 
-def _warn_if_narrow(f: TreeFunction, own: Sequence[Any], marginal: Conditional, columns: Sequence[int]) -> None:
+def warn_if_narrow(f: TreeFunction, joint: Any) -> None:
+    """Say if the paths of ``joint``, a `Conditional`, end outside the domain of ``f``."""
+    columns = [joint.sites.column(variable) for variable in f.tree.variables]
+    own = [joint.y_bases[column] for column in columns]
     beyond = [moments_beyond(y_basis, basis) for y_basis, basis in zip(own, f.bases, strict=True)]
     if not any(moments.any() for moments in beyond):
         return
-    ones = constants(marginal.density.bases)
-    found = environments(marginal.density.tensor, ones.__getitem__, [marginal.dim + column for column in columns])
+    ones = [basis.means for basis in joint.density.bases]
+    found = environments(joint.density.tensor, ones.__getitem__, [joint.dim + column for column in columns])
     masses = [moments @ vector / vector[0] for moments, (vector, _) in zip(beyond, found.values(), strict=True)]
     worst = int(np.argmax(masses))
     if masses[worst] > _NOTABLE_MASS:
@@ -141,7 +139,7 @@ def _warn_if_narrow(f: TreeFunction, own: Sequence[Any], marginal: Conditional, 
         )
 
 
-def continuations(f: TreeFunction, y_bases: Sequence[Any]) -> list[Beyond]:
+def continuations(f: TreeFunction, y_bases: Sequence[FullBasis]) -> list[Beyond]:
     """How to continue each variable of ``f`` to the ends of its y basis.
 
     A polynomial is extended if its slices through random points grow no faster than one of low degree. Otherwise
@@ -163,16 +161,16 @@ def continuations(f: TreeFunction, y_bases: Sequence[Any]) -> list[Beyond]:
     return rules
 
 
-def evaluate_continued(f: TreeFunction, y: Array, conditional: Conditional) -> Array:
+def continued_rows(basis: FullBasis, rule: Beyond, y: Array) -> Array:
+    """The functions of ``basis`` at ``y``, continued beyond its domain by ``rule``."""
+    return basis.rows(y if rule == "extend" or basis.periodic else np.clip(y, *basis.domain))
+
+
+def evaluate_continued(f: TreeFunction, y: Array, model: Model) -> Array:
     """``f`` at the rows of ``y``, continued beyond its domain by its `continuations`."""
-    columns = [conditional.sites.column(variable) for variable in f.tree.variables]
-    rules = continuations(f, [conditional.y_bases[column] for column in columns])
-
-    def rows(j: int) -> Array:
-        basis, values = f.bases[j], y[:, columns[j]]
-        return basis.rows(values if rules[j] == "extend" or basis.periodic else np.clip(values, *basis.domain))
-
-    return rescaled(*sweep(f.tensor, rows))
+    columns = [model.sites.column(variable) for variable in f.tree.variables]
+    rules = continuations(f, [model.y_bases[column] for column in columns])
+    return rescaled(*sweep(f.tensor, lambda j: continued_rows(f.bases[j], rules[j], y[:, columns[j]])))
 
 
 def _regrouped(tensor: TreeTensor, tree: Tree) -> TreeTensor:
@@ -185,10 +183,9 @@ def _regrouped(tensor: TreeTensor, tree: Tree) -> TreeTensor:
         ) from None
 
 
-def factors(terms: Terms, conditional: Conditional) -> list[Factor]:
+def factors(terms: Terms, tree: Tree, bases: Sequence[FullBasis]) -> list[Factor]:
     """First the constant 1 with the additive part, and then one factor for each of ``terms.coefficients``."""
-    tree, bases = conditional.density.tree, conditional.y_bases
-    found = [sum_factor(tree, constants(bases), terms.additive)]
+    found = [sum_factor(tree, [basis.means for basis in bases], terms.additive)]
     found += [product_factor(tree, vectors) for _, vectors in terms.products]
     for _, tensor in terms.tensors:
         renamed = tensor.rename({variable: ("y", variable) for variable in tensor.tree.variables})
@@ -196,9 +193,9 @@ def factors(terms: Terms, conditional: Conditional) -> list[Factor]:
     return found
 
 
-def tensors(terms: Terms, conditional: Conditional) -> list[TreeTensor]:
+def tensors(terms: Terms, model: Model) -> list[TreeTensor]:
     """Tensors of moments on the site tree that add up to the function."""
-    sites, ones = conditional.sites, constants(conditional.y_bases)
+    sites, ones = model.sites, [basis.means for basis in model.y_bases]
     found = [TreeTensor.product(sites, vectors) * scale for scale, vectors in terms.products]
     for scale, tensor in terms.tensors:
         moved = _regrouped(tensor, sites)

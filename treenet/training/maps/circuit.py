@@ -22,7 +22,7 @@ class Operation(NamedTuple):
     """A function of ``arity`` operands, and its partial derivatives from its value and those operands."""
 
     arity: int
-    value: Callable[..., Array]
+    value: Callable[..., Any]
     partials: Callable[..., tuple[Any, ...]]
 
 
@@ -103,7 +103,7 @@ class Circuit(Saved):
         from scipy.sparse import csr_array
 
         first, cuts = 1 + self.n_inputs, [0]
-        latest = np.maximum.reduceat(self.operands, self.starts[:-1]) if len(self.codes) else []
+        latest: Any = np.maximum.reduceat(self.operands, self.starts[:-1]) if len(self.codes) else []
         for k, operand in enumerate(latest):
             if self.codes[k] != self.codes[cuts[-1]] or operand >= first + cuts[-1]:
                 cuts.append(k)

@@ -116,7 +116,7 @@ class Perceptron(Saved):
         """The values under the parameters ``flat``, and the pullback to those and to the first hidden layer."""
         *parts, last, offsets = self._parts(flat)
         shape, kept = (self.channels[1], self.sites, x.shape[1]), []
-        hidden = x.reshape(-1, *shape[1:])
+        hidden: Array = x.reshape(-1, *shape[1:])
         for layer, table in enumerate(self.stencils):
             matrix, pooling, offset = parts[3 * layer : 3 * layer + 3]
             seen, average = _gather(hidden, table), hidden.mean(axis=1) if pooling.size else None
@@ -199,7 +199,7 @@ class PerceptronObjective:
     def gradient(self, parameters: list[Array], prepared: Any, rows: Array, rng: np.random.Generator) -> list[Array]:
         batch, split = prepared[rows].T, self.perceptron.n_inputs
         if self.images:
-            order, signs = self.images[rng.integers(len(self.images))]
+            order, signs = self.images[int(rng.integers(len(self.images)))]
             batch = batch[order] * signs[:, None].astype(np.float32)
         out, pullback = self.perceptron.run(parameters[0], np.ascontiguousarray(batch[:split]))
         return [pullback(self.head(out, batch[split:])[1] / len(rows))[0]]

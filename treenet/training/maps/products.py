@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +57,8 @@ def _chunks(block: Block) -> Iterator[tuple[Array, Array]]:
         yield np.ascontiguousarray(part.rows.T), np.ones(len(part.rows)) if part.weights is None else part.weights**0.5
 
 
-class Moments(NamedTuple):
+@dataclass(frozen=True)
+class Moments:
     """Of the columns of some rows: the effective number of rows, the means, the covariance and the range."""
 
     count: float
@@ -146,35 +147,30 @@ class Products:
         box = (moments.box[:features] - mean[:, None]) / std[:, None]
         return cls(mean, std, box, moments.mean[features:], terms, [values for _, values in found])
 
-    def constant(self, offsets: Array) -> Products:
-        """These features, with no terms."""
-        return replace(self, offsets=offsets, terms=[[]] * len(offsets), coefficients=[np.zeros(0)] * len(offsets))
-
     @property
     def used(self) -> Array:
         """The features that some term needs."""
         return np.unique(np.array([(atom - 1) // _KINDS for own in self.terms for term in own for atom in term], int))
 
-    def circuit(self) -> Circuit:
-        """The predictions, from the `used` features. Beyond the range that was seen, only linear terms go on."""
+    def predict(self, features: Any) -> list[Any]:
+        """From symbols for the `used` features. Beyond the range that was seen, only the linear terms go on."""
         used = self.used
+        free = (features - self.mean[used]) / self.std[used]
+        numbers = 1 + _KINDS * used[:, None] + np.arange(_KINDS)
+        held = dict(zip(numbers.T.ravel().tolist(), np.ravel(_atoms(np.clip(free, *self.box[used].T))), strict=True))
+        lone = {(atom,): value for atom, value in zip(numbers[:, 0].tolist(), free, strict=True)}
 
-        def predict(features: Any) -> list[Any]:
-            free = (features - self.mean[used]) / self.std[used]
-            atoms = np.array(_atoms(np.clip(free, *self.box[used].T))).T
-            numbers = 1 + _KINDS * used[:, None] + np.arange(_KINDS)
-            held = dict(zip(numbers.ravel().tolist(), atoms.ravel(), strict=True))
-            lone = {(atom,): value for atom, value in zip(numbers[:, 0].tolist(), free, strict=True)}
+        def value(term: Term) -> Any:
+            return lone[term] if term in lone else math.prod((held[atom] for atom in term[1:]), start=held[term[0]])
 
-            def value(term: Term) -> Any:
-                return lone[term] if term in lone else math.prod((held[atom] for atom in term[1:]), start=held[term[0]])
+        rows = zip(self.offsets, self.terms, self.coefficients, strict=True)
+        return [combine([1.0, *map(value, terms)], [offset, *weights]) for offset, terms, weights in rows]
 
-            rows = zip(self.offsets, self.terms, self.coefficients, strict=True)
-            return [combine([1.0, *map(value, terms)], [offset, *weights]) for offset, terms, weights in rows]
+    def circuit(self) -> Circuit:
+        """The predictions, from the `used` features."""
+        return trace(self.predict, len(self.used))
 
-        return trace(predict if len(used) else lambda _: self.offsets, len(used))
-
-    def grown(self, samples: Samples, residual: Residual, count: float, near: Array) -> Products | None:
+    def grown(self, samples: Samples, residual: Residual, count: float, near: Sequence[Array]) -> Products | None:
         """After one more round, or None if no new term shows. Row ``j`` of ``near`` has features to screen always."""
         reader = _Reader(self.mean, self.std, self.used, self.circuit(), residual)
         relevance = _scores(samples.total(partial(_relevance, reader), progress=False))

@@ -123,31 +123,43 @@ class Stack(Saved):
         outputs = self.height + np.arange(step.n_outputs)
         return Stack(self.n_inputs, (*self.maps, step), (*self.sources, np.asarray(sources)), outputs)
 
-    def giving(self, outputs: Array) -> Stack:
-        """The stack that returns these rows, less the maps that they do not need."""
-        starts, needed, kept = self._starts, np.zeros(self.height, bool), []
-        needed[: self.n_inputs] = needed[outputs] = True
+    def _needed(self, known: Array, wanted: Array) -> list[int]:
+        """The numbers of the maps that lead from the rows ``known`` to the rows ``wanted``."""
+        starts, needed = self._starts, np.zeros(self.height, bool)
+        kept: list[int] = []
+        needed[wanted] = True
         for k in reversed(range(len(self.maps))):
+            needed[known] = False
             if needed[starts[k] : starts[k + 1]].any():
-                needed[starts[k] : starts[k + 1]] = needed[self.sources[k]] = True
+                needed[self.sources[k]] = True
                 kept.insert(0, k)
-        place = np.cumsum(needed) - 1
-        sources = tuple(place[self.sources[k]] for k in kept)
-        return Stack(self.n_inputs, tuple(self.maps[k] for k in kept), sources, place[outputs])
+        return kept
 
-    def _table(self, x: Array) -> Array:
-        table = np.empty((self.height, x.shape[1]))
-        table[: self.n_inputs] = x
+    def giving(self, outputs: Array, n_inputs: int | None = None) -> Stack:
+        """The stack that returns these rows, less the maps and the inputs past ``n_inputs`` that they do not need."""
+        starts, n_inputs = self._starts, self.n_inputs if n_inputs is None else n_inputs
+        kept = self._needed(np.arange(n_inputs), outputs)
+        rows = np.concatenate([np.arange(n_inputs), *(np.arange(starts[k], starts[k + 1]) for k in kept)])
+        place = np.full(self.height, -1)
+        place[rows] = np.arange(len(rows))
+        return Stack(
+            n_inputs, tuple(self.maps[k] for k in kept), tuple(place[self.sources[k]] for k in kept), place[outputs]
+        )
+
+    def completed(self, known: Array, values: Array, wanted: Array) -> Array:
+        """A table with ``values`` in the rows ``known``, in which at least the rows ``wanted`` are filled in."""
+        table, starts = np.empty((self.height, values.shape[1])), self._starts
+        table[known] = values
+        for k in self._needed(known, wanted):
+            table[starts[k] : starts[k + 1]] = self.maps[k](table[self.sources[k]])
         return table
 
     def __call__(self, x: Array) -> Array:
-        table = self._table(x)
-        for step, rows, start in zip(self.maps, self.sources, self._starts, strict=False):
-            table[start : start + step.n_outputs] = step(table[rows])
-        return table[self.outputs]
+        return self.completed(np.arange(self.n_inputs), x, self.outputs)[self.outputs]
 
     def linearise(self, x: Array) -> tuple[Array, Pullback]:
-        table, pullbacks = self._table(x), []
+        table, pullbacks = np.empty((self.height, x.shape[1])), []
+        table[: self.n_inputs] = x
         for step, rows, start in zip(self.maps, self.sources, self._starts, strict=False):
             own = slice(start, start + step.n_outputs)
             table[own], pullback = step.linearise(table[rows])

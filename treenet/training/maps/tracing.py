@@ -162,7 +162,7 @@ class _Symbols(np.ndarray):  # type: ignore[type-arg]
             return np.sqrt(np.sum(np.square(arguments[0]), *arguments[2:], **options))
         return _symbols(super().__array_function__(function, types, arguments, options))
 
-    def __pow__(self, exponent: Any) -> Any:
+    def __pow__(self, exponent: Any) -> Any:  # type: ignore[override]
         return np.power(self, exponent)
 
     def astype(self, *_: Any, **__: Any) -> Any:
@@ -208,7 +208,8 @@ def _fused(nodes: dict[int, _Node], outputs: list[int]) -> dict[int, _Node]:
     for number in reversed(nodes):
         for operand in nodes[number][1] if number in readers else ():
             readers.setdefault(operand, []).append(number)
-    fused, sums = {}, {}
+    fused: dict[int, _Node] = {}
+    sums: dict[int, dict[int, float]] = {}
     for number, (code, operands, weights) in nodes.items():
         if number not in readers or code != CODES["linear"]:
             fused |= {number: nodes[number]} if number in readers else {}

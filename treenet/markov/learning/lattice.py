@@ -1,0 +1,78 @@
+"""Find the lattice, if any, along which the dynamics repeat, so that all its sites can learn from each other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from treenet.inputs import Array
+
+_FEWEST_SITES = 4  # along an axis
+_MOST_CHANNELS = 4
+_REPEATING = 0.5  # share of the dependence that must be the same at all sites
+_WRAPS = 0.3  # of the dependence between neighbours, that must hold across the boundary of a periodic lattice
+
+
+class Lattice(NamedTuple):
+    """``cells[c, s]`` is the variable of channel ``c`` at site ``s``; the sites fill ``shape`` in row-major order."""
+
+    cells: Array
+    shape: tuple[int, ...]
+    periodic: bool
+
+
+def _layouts(d: int) -> Iterator[tuple[Array, tuple[int, ...]]]:
+    """Channels one after another or side by side, on a chain or a grid."""
+    for channels in (c for c in range(1, _MOST_CHANNELS + 1) if d % c == 0 and d // c >= _FEWEST_SITES):
+        sites = d // channels
+        grids = [(a, sites // a) for a in range(_FEWEST_SITES, sites // _FEWEST_SITES + 1) if sites % a == 0]
+        for shape in [(sites,), *(grid for grid in grids if max(grid) <= 4 * min(grid))]:
+            yield np.arange(d).reshape(channels, sites), shape
+            if channels > 1:
+                yield np.arange(d).reshape(sites, channels).T, shape
+
+
+def _steps(shape: tuple[int, ...]) -> Array:
+    """``(axes, sites, sites)``: how far each site is from each other along every axis."""
+    places = np.indices(shape).reshape(len(shape), -1)
+    return places[:, :, None] - places[:, None]
+
+
+def _judged(dependence: Array, cells: Array, shape: tuple[int, ...]) -> tuple[float, float]:
+    """The share of the dependence that is the same at all sites, and the cost of a stencil that reaches it."""
+    sizes, sites = np.array(shape)[:, None, None], cells.shape[1]
+    offsets = _steps(shape) % sizes
+    classes, distances = np.ravel_multi_index(tuple(offsets), shape).ravel(), np.minimum(offsets, sizes - offsets)
+    blocks = [matrix[np.ix_(a, b)] for matrix in dependence for a in cells for b in cells]
+    repeating = sum((np.bincount(classes, block.ravel()) ** 2).sum() / sites for block in blocks)
+    mass = sum(block**2 for block in blocks)
+    share, reach = repeating / np.sum(mass), np.sum(mass * distances.sum(axis=0)) / np.sum(mass)
+    return share, (reach + 0.5) * len(cells) * len(shape) / max(share, 1e-9) ** 2
+
+
+def find_lattice(dependence: Array, angles: Array, shape: tuple[int, ...] | None) -> Lattice | None:
+    """``dependence`` holds matrices of correlations between variables, with zero for noise. ``shape`` may be known."""
+    d = dependence.shape[-1]
+    dependence = dependence * (1 - np.eye(d))
+    layouts = list(_layouts(d)) if shape is None else [(np.arange(d)[None], shape)]
+    layouts = [layout for layout in layouts if not np.ptp(np.isin(layout[0], angles).astype(int), axis=1).any()]
+    if not layouts or d < _FEWEST_SITES:
+        return None
+    if shape is None and dependence.any():
+        judged = [_judged(dependence, *layout) for layout in layouts]
+        ranked = sorted((cost, k) for k, (share, cost) in enumerate(judged) if share > _REPEATING)
+        layouts = [layouts[k] for _, k in ranked]
+    if not layouts:
+        return None
+    cells, found = layouts[0]
+    mass = sum((dependence[:, a][:, :, b] ** 2).sum(axis=0) for a in cells for b in cells)
+    steps = np.abs(_steps(found))
+    across = (steps == np.array(found)[:, None, None] - 1).any(axis=0) & ((steps > 0).sum(axis=0) == 1)
+    neighbours = steps.sum(axis=0) == 1
+    periodic = math.prod(found) > 1 and np.mean(np.asarray(mass)[across]) > _WRAPS * np.mean(
+        np.asarray(mass)[neighbours]
+    )
+    return Lattice(cells, found, bool(periodic))
