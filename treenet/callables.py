@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,22 @@ from treenet.inputs import Array
 
 __all__ = ["pointwise", "require_rowwise"]
 
+ROUNDING = 1e-4  # values within this share of their size are the same, even if they were summed in float32
+# What NumPy and Python say when code for one point is given many.
+_ONE_POINT_ERRORS = re.compile(
+    "out of bounds for axis 0|values to unpack|truth value of an array|converted to Python scalars"
+    "|with a sequence|mismatch in its core dimension|not aligned"
+)
+
 
 @dataclass(frozen=True)
 class _Pointwise:
     function: Callable[..., Any]
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """Lets ``inspect.signature`` show which arguments the function takes."""
+        return self.function
 
     def __call__(self, x: Array, *arguments: Any) -> Array:
         return np.array([self.function(point, *arguments) for point in np.array(x)])
@@ -29,16 +42,53 @@ def pointwise(function: Callable[..., Any]) -> Callable[..., Array]:
 
 
 def require_rowwise(call: Callable[[Array], Any], points: Array, name: str) -> None:
-    """Refuse a callable whose value for one of a few distinct ``points`` ``(n, d)`` depends on the other rows."""
-    first = np.array(call(points.copy()))
-    if first.shape[:1] != points.shape[:1] or first.dtype.kind not in "biufc":
-        return  # the caller knows what shape is due, and says so
-    order = np.arange(len(points))[:0:-1]
-    second = np.array(call(points[order]))
-    scale = np.abs(first[np.isfinite(first)].astype(complex)).max(initial=0)
-    if second.shape != first[order].shape or not np.allclose(second, first[order], 1e-4, 1e-4 * scale, equal_nan=True):
-        raise ValueError(
-            f"{name} gives another value for a point when the other rows change. It gets many points at once, as "
-            f"(n, {points.shape[1]}): write x[:, j] for coordinate j and axis=1 in sums and norms, or wrap code for "
-            "one point in tn.pointwise"
-        )
+    """Refuse a callable that was written for one point, by calling it on a few distinct ``points`` ``(n, d)``.
+
+    Such code fails on many points, or gives one of them a value that depends on the others. Any other error that the
+    callable raises is passed on, and a value that has no row for each point is left to the caller.
+    """
+    order = np.roll(np.arange(1, len(points)), 2)  # a row fewer, and each in a new place counted from either end
+    try:
+        first = np.array(call(points.copy()))
+        if len(points) < 2 or first.shape[:1] != points.shape[:1] or first.dtype.kind not in "biufc":
+            return
+        second = np.array(call(points[order]))
+    except (IndexError, TypeError, ValueError) as error:
+        if not (_ONE_POINT_ERRORS.search(str(error)) or _works_one_by_one(call, points)):
+            raise
+        problem = f"{name} seems to be written for a single point: it raised {type(error).__name__} ({error})"
+        raise ValueError(_with_remedy(problem, points)) from error
+    if second.shape != first[order].shape or _differ(call, points[order], first[order], second):
+        raise ValueError(_with_remedy(f"{name} gives another value for a point when the other rows change", points))
+
+
+def _with_remedy(problem: str, points: Array) -> str:
+    return (
+        f"{problem}. It gets many points at once, as (n, {points.shape[1]}): write x[:, j] for coordinate j and "
+        "axis=1 in sums and norms, or wrap code for a single point in tn.pointwise"
+    )
+
+
+def _works_one_by_one(call: Callable[[Array], Any], points: Array) -> bool:
+    try:
+        for point in points:
+            call(point.copy())
+    except Exception:
+        return False
+    return True
+
+
+def _differ(call: Callable[[Array], Any], points: Array, first: Array, second: Array) -> bool:
+    """Whether two values at ``points`` differ by more than rounding can explain."""
+    first, second = first.astype(complex), second.astype(complex)
+    sizes = np.where(np.isfinite(first), np.abs(first), 0)
+    if np.isclose(second, first, 0, ROUNDING * sizes.max(axis=0), equal_nan=True).all():
+        return False
+    # Where large terms cancel, the value is all rounding, and the last digits of the points change it as much.
+    shrink = 1 - 4 * np.finfo(np.float32).eps * np.random.default_rng(0).random(points.shape)
+    with np.errstate(all="ignore"):
+        try:
+            wobble = np.nan_to_num(np.abs(np.array(call(shrink * points)) - second), posinf=0).max()
+        except (IndexError, TypeError, ValueError):
+            return True
+    return not np.isclose(second, first, ROUNDING, 4 * wobble, equal_nan=True).all()

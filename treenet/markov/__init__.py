@@ -10,9 +10,12 @@ from treenet.markov.operators.forward import ForwardReport
 from treenet.markov.operators.interlacing import interlace
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.operators.quality import Quality
+from treenet.markov.sde.bias import StepBias, step_bias
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.equation import SDE
+from treenet.markov.sde.exits import Exits, first_exit
 from treenet.markov.sde.models import GinzburgLandau, Langevin, OrnsteinUhlenbeck
+from treenet.markov.sde.schemes import Scheme
 from treenet.markov.sde.simulation import simulate
 from treenet.markov.sde.symmetry import Symmetry
 
@@ -22,6 +25,7 @@ __all__ = [
     "Dynamics",
     "ErrorEstimate",
     "Evolution",
+    "Exits",
     "ForwardEvolution",
     "ForwardReport",
     "GinzburgLandau",
@@ -30,8 +34,11 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "Quality",
     "SampledSolution",
+    "Scheme",
     "Solution",
+    "StepBias",
     "Symmetry",
+    "first_exit",
     "fit_operator",
     "fit_trajectories",
     "interlace",
@@ -39,6 +46,7 @@ __all__ = [
     "learn_operator",
     "learn_operators",
     "simulate",
+    "step_bias",
 ]
 
 keep_importable(

@@ -1,4 +1,4 @@
-"""Stochastic differential equations in Ito form."""
+"""Stochastic differential equations."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from treenet.inputs import Array, as_count, as_floats, frozen
 from treenet.markov.sde.symmetry import Symmetry
+from treenet.markov.sde.walls import as_walls
 
 Coefficient = Callable[[Array, float], Any]
 
@@ -37,6 +38,10 @@ class SDE:
         Generators of a group that leaves the dynamics unchanged.
     shape : tuple of int, optional
         The lattice whose sites, in row-major order, the coordinates are.
+    reflect : (low, high), or one such pair for each coordinate, optional
+        Reflecting walls. An end that is infinite or None has no wall. The callables get no point beyond a wall.
+    stratonovich : bool
+        Whether the noise is meant in Stratonovich's sense, and not in Ito's.
     """
 
     def __init__(
@@ -48,15 +53,17 @@ class SDE:
         *,
         symmetries: Iterable[Symmetry] = (),
         shape: Any = None,
+        reflect: Any = None,
+        stratonovich: bool = False,
     ) -> None:
         if not callable(drift):
             raise TypeError(f"drift must be a callable (x, t) -> array like x, not {drift!r}")
-        if not isinstance(time_dependent, bool | np.bool_):
-            raise TypeError(f"time_dependent must be True or False, not {time_dependent!r}")
         self._drift = drift
         self._dim = as_count(dim, "dim")
         self._diffusion = diffusion if callable(diffusion) else as_diffusion(diffusion, self._dim, "diffusion")
-        self._time_dependent = bool(time_dependent)
+        self._time_dependent = as_flag(time_dependent, "time_dependent")
+        self._stratonovich = as_flag(stratonovich, "stratonovich")
+        self._reflect = as_walls(reflect, self._dim)
         self._symmetries = _as_symmetries(symmetries, self._dim)
         self._shape = None if shape is None else as_shape(shape)
         if self._shape is not None and math.prod(self._shape) != self._dim:
@@ -94,10 +101,33 @@ class SDE:
         """The lattice that the coordinates lie on, if any."""
         return self._shape
 
+    @property
+    def reflect(self) -> Array | None:
+        """The walls ``(dim, 2)``, with infinite ends where there is none, or None if there are none at all."""
+        return self._reflect
+
+    @property
+    def stratonovich(self) -> bool:
+        """Whether `drift` is that of the Stratonovich form."""
+        return self._stratonovich
+
     def __repr__(self) -> str:
         noise = "callable" if callable(self._diffusion) else ("scalar", "vector", "matrix")[self._diffusion.ndim]
-        timed = ", time-dependent" if self._time_dependent else ""
-        return f"{type(self).__name__}(dim={self._dim}, {noise} diffusion{timed}, {len(self._symmetries)} symmetries)"
+        walled = self._reflect is not None
+        traits = {"time-dependent": self._time_dependent, "Stratonovich": self._stratonovich, "walls": walled}
+        listed = "".join(f", {trait}" for trait, holds in traits.items() if holds)
+        return f"{type(self).__name__}(dim={self._dim}, {noise} diffusion{listed}, {len(self._symmetries)} symmetries)"
+
+
+def require_sde(sde: Any) -> None:
+    if not isinstance(sde, SDE):
+        raise TypeError(f"sde must be an SDE, such as SDE(drift, diffusion, dim), not {sde!r}")
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def as_diffusion(value: Any, dim: int, name: str) -> Array:

@@ -9,10 +9,8 @@ Box-Muller transform with no branch and no library call, so that every loop over
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
 
@@ -145,14 +143,3 @@ def diagonal_step(x: Array, copy: Array, drift: Array, dt: float, sigma: Array, 
             x[i] = copy[i] = value
             finite &= abs(value) < np.inf
     return finite
-
-
-def without_gil(function: Any) -> Any:
-    """Make a compiled function let other threads run, as ``nogil=True`` does. Anything else is returned as it is."""
-    options = function.targetoptions if numba.extending.is_jitted(function) else {}
-    return _nogil_caller(function) if options.get("nopython") and not options.get("nogil") else function
-
-
-@lru_cache(maxsize=32)
-def _nogil_caller(function: Any) -> Any:
-    return numba.njit(nogil=True)(lambda *arguments: function(*arguments))

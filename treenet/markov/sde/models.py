@@ -12,7 +12,7 @@ import numpy as np
 
 from treenet.errors import SizeError
 from treenet.inputs import Array, as_floats, as_positive, frozen, require_finite
-from treenet.markov.sde.equation import SDE, as_diffusion, as_shape
+from treenet.markov.sde.equation import SDE, as_diffusion, as_flag, as_shape
 from treenet.markov.sde.symmetry import Symmetry
 from treenet.registry import register
 
@@ -79,7 +79,7 @@ class Langevin(SDE):
     """Overdamped Langevin dynamics ``dX = -grad V(X) dt + sqrt(2 / beta) dB``, whose equilibrium is ``exp(-beta V)``.
 
     ``grad_potential`` maps points ``(n, dim)`` to ``(n, dim)``, and may be compiled with ``numba.njit``.
-    ``symmetries`` and ``shape`` are those of `SDE`.
+    ``symmetries``, ``shape`` and ``reflect`` are those of `SDE`.
     """
 
     def __init__(
@@ -90,12 +90,13 @@ class Langevin(SDE):
         *,
         symmetries: Iterable[Symmetry] = (),
         shape: Any = None,
+        reflect: Any = None,
     ) -> None:
         if not callable(grad_potential):
             raise TypeError(f"grad_potential must be a callable from (n, d) to (n, d), not {grad_potential!r}")
         self._beta = as_positive(beta, "beta")
         noise = math.sqrt(2 / self._beta)
-        super().__init__(GradientDrift(grad_potential), noise, dim, symmetries=symmetries, shape=shape)
+        super().__init__(GradientDrift(grad_potential), noise, dim, symmetries=symmetries, shape=shape, reflect=reflect)
 
     @property
     def beta(self) -> float:
@@ -158,9 +159,7 @@ class GinzburgLandau(SDE):
             raise ValueError(f"shape {sizes} has {len(sizes)} axes; give one, two or three")
         if math.prod(sizes) > MAX_SITES:
             raise SizeError(f"shape {sizes} has more than {MAX_SITES:,} sites; choose a smaller lattice")
-        if not isinstance(periodic, bool | np.bool_):
-            raise TypeError(f"periodic must be True or False, not {periodic!r}")
-        self._lattice = LatticeDrift(sizes, as_positive(lam, "lam"), bool(periodic))
+        self._lattice = LatticeDrift(sizes, as_positive(lam, "lam"), as_flag(periodic, "periodic"))
         self._beta = as_positive(beta, "beta")
         symmetries = _lattice_symmetries(sizes, bool(periodic))
         super().__init__(self._lattice, math.sqrt(2 / self._beta), math.prod(sizes), symmetries=symmetries, shape=sizes)
