@@ -222,6 +222,30 @@ def test_one_seed_gives_one_result(sde, monkeypatch):
     assert np.mean(simulate(sde, x0, 0.02, seed=8) == results[0]) < 1e-4
 
 
+def test_chained_calls_at_the_default_seed_share_no_noise():
+    x = np.zeros((5000, 1))
+    for _ in range(10):
+        x = simulate(SDE(still, 1.0, 1), x, 0.1, 0.05)
+    assert x.var() == pytest.approx(1, abs=0.08)
+
+
+def test_the_default_seed_repeats_a_call_and_tells_different_ones_apart():
+    def ends(drift=still, sigma=1.0, shift=0.0, **options):
+        return simulate(SDE(drift, sigma, 1), np.full((2000, 1), shift), **{"dt": 0.5, **options}).ravel()
+
+    np.testing.assert_array_equal(ends(), ends(lambda x, t: 0 * x))
+    changes = [{}, {"drift": lambda x, t: -0.1 * x}, {"sigma": 2.0}, {"shift": 1.0}, {"t": 1.5}, {"scheme": "weak2"}]
+    correlations = np.corrcoef([ends(**change) for change in [*changes, {"seed": 0}]])
+    assert np.abs(correlations - np.eye(7)).max() < 0.1
+
+
+@both
+def test_an_explicit_seed_gives_the_paths_of_the_first_release():
+    expected = [0.420684546, -0.041749145] if noise.Noise.kernels() is None else [1.264191861, 0.225564497]
+    ends = simulate(SDE(lambda x, t: -x, 1.0, 1), np.ones((140_000, 1)), 0.25, 0.1, seed=7)
+    np.testing.assert_allclose(ends[[0, -1], 0], expected, rtol=1e-6)
+
+
 def test_other_processes_give_the_same_result():
     x0 = starts(1000, 40)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
