@@ -25,7 +25,7 @@ def arguments(description):
 def learn(sde, name, **settings):
     print(f"Learning the operator of {sde}: {name}", flush=True)
     start = time.perf_counter()
-    op = markov.learn_operator(sde, BOX, t=1.0, progress=True, **settings)
+    op = markov.learn_operator(sde, BOX, t=1.0, **settings)
     print(f"  {op} in {time.perf_counter() - start:.0f} s", flush=True)
     return op
 

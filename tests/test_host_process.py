@@ -216,3 +216,17 @@ def test_different_warnings_of_threads_all_arrive(monkeypatch):
         warnings.simplefilter("always")
         list(thread_map(warn, ["one", "other", "one"]))
     assert [str(w.message) for w in seen] == ["one", "other"]
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_tasks_that_run_on_an_executor_end_when_the_caller_stops(kind, tmp_path):
+    def items():
+        yield tmp_path
+        while not (tmp_path / "began").exists():
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    pool = ThreadPoolExecutor(1) if kind == "threads" else ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(KeyboardInterrupt):
+        list(executor_map(tasks.wait_to_be_cancelled, items(), pool))
+    assert not (tmp_path / "finished").exists()

@@ -1,11 +1,13 @@
 """Work that tests send to other processes, which must be able to import it."""
 
+import time
 import uuid
 import warnings
 
 import numpy as np
 
 from treenet.errors import warn
+from treenet.runtime import raise_if_cancelled
 
 
 def doubled_with_warnings(item):
@@ -27,3 +29,11 @@ def negated(tally, block):
 def ones(tally, count, _):
     (tally / uuid.uuid4().hex).touch()
     return np.ones((count, 1))
+
+
+def wait_to_be_cancelled(folder):
+    (folder / "began").touch()
+    for _ in range(2000):
+        raise_if_cancelled()
+        time.sleep(0.01)
+    (folder / "finished").touch()

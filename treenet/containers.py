@@ -162,14 +162,20 @@ def aligned(values: Any, data: Any, name: str) -> Any:
 
 
 def groups_of(data: Any) -> list[Any] | None:
-    """The groups of a pandas or xarray ``groupby``, without the columns that they are grouped by; else None."""
-    if not type(data).__name__.endswith("GroupBy"):
+    """The groups of a ``groupby`` or ``resample``, or of a list of its items, less the keys' columns; else None."""
+    listed = isinstance(data, list) and data and all(_is_keyed_table(item) for item in data)
+    if not listed and not type(data).__name__.endswith(("GroupBy", "Resampler", "Resample")):
         return None
-    keys = getattr(data, "keys", None)
-    names = [getattr(key, "key", getattr(key, "name", key)) for key in (keys if isinstance(keys, list) else [keys])]
-    groups = [group for _, group in data]
-    if not groups or not hasattr(groups[0], "columns"):
-        return groups
-    named = [column for column in groups[0].columns if column in [n for n in names if isinstance(n, Hashable)]]
-    constant = [column for column in named if all(group[column].nunique() <= 1 for group in groups)]
-    return [group.drop(columns=constant) for group in groups] if constant else groups
+    items = [(key if isinstance(key, tuple) else (key,), group) for key, group in data]
+    if not items or not hasattr(items[0][1], "columns"):
+        return [group for _, group in items]
+    keys = [c for c in items[0][1].columns if all(_holds_key(group[c], key) for key, group in items)]
+    return [group.drop(columns=keys) for _, group in items]
+
+
+def _is_keyed_table(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Hashable) and hasattr(item[1], "iloc")
+
+
+def _holds_key(column: Any, key: tuple[Hashable, ...]) -> bool:
+    return bool(column.iloc[:1].isin(key).all() and column.nunique() <= 1)

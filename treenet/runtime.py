@@ -136,10 +136,21 @@ def single_threaded() -> Iterator[None]:
             _set_limits(own if _blas_limits else own + shared)
 
 
+def run_as_worker(stopped: Callable[[], bool] | None, work: Callable[..., _R], *arguments: Any) -> _R:
+    """``work(*arguments)``, `single_threaded`, and until `raise_if_cancelled` finds that the caller has ``stopped``."""
+    outer, _local.stopped = getattr(_local, "stopped", None), stopped
+    try:
+        raise_if_cancelled()
+        with single_threaded():
+            return work(*arguments)
+    finally:
+        _local.stopped = outer
+
+
 def raise_if_cancelled() -> None:
-    """Call this often in long work under `thread_map`: it ends the work once the caller has failed or stopped."""
-    stop = getattr(_local, "stop", None)
-    if stop is not None and stop.is_set():
+    """Call this often in long work on any worker: it ends the work once the caller has failed or stopped."""
+    stopped = getattr(_local, "stopped", None)
+    if stopped is not None and stopped():
         raise CancelledError
 
 
@@ -159,18 +170,11 @@ def _on_threads(work: Callable[[_T], Noted], items: Iterator[_T]) -> Generator[N
         yield from map(work, chain(first, items))
         return
 
-    stop = threading.Event()
-
-    def run(item: _T) -> Noted:
-        _local.stop = stop
-        with single_threaded():
-            return work(item)
-
-    pool = ThreadPoolExecutor(threads)
+    stop, pool = threading.Event(), ThreadPoolExecutor(threads)
     pending: deque[Future[Noted]] = deque()
     try:
         for item in chain(first, items):
-            pending.append(pool.submit(run, item))
+            pending.append(pool.submit(run_as_worker, stop.is_set, work, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

@@ -7,6 +7,7 @@ from treenet.bases import Fourier
 from treenet.data import Samples, as_samples, warn_if_degrees
 from treenet.errors import AccuracyWarning
 from treenet.inputs import aligned, as_floats, as_points
+from treenet.markov.learning.trajectories import read_trajectories
 
 pd, xr, da = (pytest.importorskip(name) for name in ("pandas", "xarray", "dask.array"))
 
@@ -117,3 +118,31 @@ def test_degrees_are_told_from_radians_that_wind():
         warn_if_degrees(degrees[:, None], [Fourier(3, (0, 360))], ["phi"])
         with pytest.warns(AccuracyWarning, match="'phi'.*degrees"):
             warn_if_degrees(degrees[:, None], [Fourier(3)], ["phi"])
+
+
+def test_groups_in_any_form_lose_their_key_and_keep_their_weights():
+    table = FRAME.assign(run=np.tile([7, 8], 300))
+    dated = FRAME.set_index(pd.date_range("2020", periods=600, freq="h"))
+    for source in (table.groupby("run"), list(table.groupby(["run"])), dated.resample("5D")):
+        samples = as_samples(source)
+        assert samples.variables == ("a", "b")
+        np.testing.assert_array_equal(np.sort(samples.head(600).rows, axis=0), np.sort(ROWS, axis=0))
+    block = as_samples(table.groupby("run"), weights=FRAME["a"] > 0).head(600)
+    np.testing.assert_array_equal(block.weights, block.rows[:, 0] > 0)
+    with pytest.raises(ValueError, match="groupby reorders"):
+        as_samples(table.groupby("run"), weights=ROWS[:, 0] > 0)
+
+
+def test_bags_and_delayed_tables_are_read_as_rows():
+    import dask.bag
+
+    with dask.config.set(scheduler="synchronous"):
+        for source in (dask.bag.from_sequence(ROWS.tolist(), npartitions=3), dask.delayed(FRAME)):
+            np.testing.assert_array_equal(as_samples(source).head(600).rows, ROWS)
+
+
+def test_a_transposed_frame_and_a_column_of_run_labels_are_named():
+    with pytest.raises(ValueError, match="axes look swapped"):
+        read_trajectories(FRAME.T, None)
+    with pytest.warns(AccuracyWarning, match=r"groupby\('run_id'\)"):
+        read_trajectories(FRAME.assign(run_id=np.repeat([1, 2], 300)), None)

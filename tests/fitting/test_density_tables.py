@@ -7,8 +7,9 @@ import pytest
 from scipy import signal, stats
 
 import treenet as tn
+from treenet.data import Samples
 from treenet.errors import AccuracyWarning
-from treenet.fitting.density_repeats import dependence_lag
+from treenet.fitting.density_repeats import by_walker, dependence_lag
 
 pytestmark = pytest.mark.filterwarnings("error::treenet.errors.AccuracyWarning")
 
@@ -91,6 +92,26 @@ def test_a_slow_time_series_is_not_memorised():
     assert p.logpdf(test).mean() > stats.norm.logpdf(test).sum(axis=1).mean() - 0.25
 
 
+@pytest.mark.parametrize("count", [16_000, 6000])
+def test_chains_that_take_turns_are_taken_apart_even_in_a_subsample(count):
+    rng, seed = np.random.default_rng(0), np.random.SeedSequence(0)
+    walkers = series(rng, 1000, 48, 0.98).reshape(-1, 3)
+    assert dependence_lag(walkers) == 1
+    assert dependence_lag(by_walker(Samples(walkers).subsample(count, seed, numbered=True)).rows) >= 8
+    for plain in (series(rng, 16_000, 3, 0.98), rng.standard_normal((16_000, 3))):
+        numbered = Samples(plain).subsample(count, seed, numbered=True)
+        np.testing.assert_array_equal(by_walker(numbered).rows, plain[numbered.rows[:, -1].astype(int)])
+
+
+@pytest.mark.parametrize("kind", ["walkers", "near copies"])
+def test_walkers_and_near_copies_are_not_memorised(kind):
+    rng = np.random.default_rng(0)
+    near = np.repeat(rng.standard_normal((300, 4)), 10, axis=0) + 1e-3 * rng.standard_normal((3000, 4))
+    p = tn.fit_density(series(rng, 500, 64, 0.98).reshape(-1, 4) if kind == "walkers" else near)
+    new = rng.standard_normal((2000, 4))
+    assert (stats.norm.logpdf(new).sum(axis=1) - p.logpdf(new)).mean() < 0.3
+
+
 def test_sorted_or_grouped_rows_count_as_independent():
     rng = np.random.default_rng(8)
     x = rng.standard_normal((4000, 3)).cumsum(axis=1)
@@ -134,17 +155,20 @@ class Known:
         return tn.Density(tn.TreeTensor.product(problem.tree, [[1.0]] * len(problem.bases)), tn.Hermite(0))
 
     def losses(self, model, problem):
-        return -model.logpdf(problem.held_out.rows)
+        self.rows = problem.held_out.rows
+        return -model.logpdf(self.rows)
 
 
 def test_a_candidate_of_the_user_competes_and_the_report_has_the_standings(tmp_path):
-    x = np.random.default_rng(12).standard_normal((400, 12))
-    p = tn.fit_density(x, candidates=[Known()])
+    x = np.random.default_rng(12).standard_normal((120, 24))  # so few rows that no fit comes near the truth
+    p = tn.fit_density(x, candidates=[known := Known()])
     winner, *losers = p.report.standings
-    assert winner.name == Known.name and winner.loss == pytest.approx(12 * stats.norm.entropy(), abs=1)
+    assert winner.name == Known.name and winner.loss == pytest.approx(
+        -stats.norm.logpdf(known.rows).sum(1).mean(), 1e-3
+    )
     assert {standing.name for standing in losers} == {"latent tree", "sketch", "Gaussian"}
     assert all(standing.behind == pytest.approx(standing.loss - winner.loss) for standing in losers)
-    assert p.report.n_samples == 400 and p.report.training.converged and "Gaussian" in str(p.report)
+    assert p.report.n_samples == 120 and p.report.training.converged and "Gaussian" in str(p.report)
     tn.save(p, tmp_path / "p.npz")
     loaded = tn.load(tmp_path / "p.npz").report
     assert (loaded.standings, loaded.training) == (p.report.standings, p.report.training)

@@ -15,11 +15,11 @@ def names_in(nodes):
 
 def foreign_names_in_kernels(source):
     """What the compiled functions take from other treenet files, directly or through a constant of their own."""
-    foreign, decorators, used = set(), {"kernel_decorator"}, set()
+    foreign, decorators, used = set(), {"kernel_decorator", "register_jitable"}, set()
     for node in ast.parse(source).body:
         if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("treenet")):
             foreign |= {alias.asname or alias.name for alias in node.names}
-        elif isinstance(node, ast.Assign) and names_in([node.value]) & foreign:
+        elif isinstance(node, ast.Assign) and names_in([node.value]) & (foreign | decorators):
             (decorators if names_in([node.value]) & decorators else foreign).update(names_in(node.targets))
         elif isinstance(node, ast.FunctionDef) and names_in(node.decorator_list) & decorators:
             used |= names_in(node.body)

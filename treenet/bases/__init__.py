@@ -3,7 +3,7 @@
 from treenet.bases.algebra import orthonormal
 from treenet.bases.arguments import as_domains, bases_for, optional_bases
 from treenet.bases.atoms import Atoms
-from treenet.bases.basis import Basis, FullBasis
+from treenet.bases.basis import Bases, Basis, FullBasis
 from treenet.bases.derived import Mapped, as_basis
 from treenet.bases.families import BSpline, Discrete, Fourier, Hermite, Legendre
 from treenet.bases.measures import Measure
@@ -13,6 +13,7 @@ from treenet.bases.univariate import values_of
 __all__ = [
     "Atoms",
     "BSpline",
+    "Bases",
     "Basis",
     "Beyond",
     "Discrete",

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases.basis import FullBasis
+from treenet.bases.basis import Bases, FullBasis
 from treenet.bases.derived import as_basis
 from treenet.bases.measures import as_domain, as_open_domain
 from treenet.inputs import Array, is_series, per_variable
 
 
-def bases_for(basis: Any, variables: Sequence[Hashable]) -> tuple[FullBasis, ...]:
+def bases_for(basis: Bases | None, variables: Sequence[Hashable]) -> tuple[FullBasis, ...]:
     """One complete basis for each variable, from one basis for all, a sequence or a mapping."""
     return tuple(_completed(per_variable(basis, variables, "basis", single=_is_single(basis))))
 
 
-def optional_bases(basis: Any, variables: Sequence[Hashable]) -> list[FullBasis | None]:
+def optional_bases(basis: Bases | None, variables: Sequence[Hashable]) -> list[FullBasis | None]:
     """Like `bases_for`, with None where ``basis`` or an entry of it is None, or where a mapping has no entry."""
     entries = per_variable(_filled(basis, variables), variables, "basis", single=_is_single(basis))
     given = iter(_completed([entry for entry in entries if entry is not None]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -32,6 +33,9 @@ class Basis(Protocol):
 
     def __call__(self, x: Array) -> Array:
         """The values at ``x`` of shape ``(n,)``, as ``(n, size)``."""
+
+
+Bases = Basis | Sequence[Basis | None] | Mapping[Any, Basis | None]  # one for all variables, or one for each
 
 
 class FullBasis:

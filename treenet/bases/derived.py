@@ -18,7 +18,7 @@ from treenet.registry import register
 _PROBES = 16  # points at which a user's basis is tried
 
 
-def as_basis(basis: Any) -> FullBasis:
+def as_basis(basis: Basis) -> FullBasis:
     """A built-in basis as it is; a user's `Basis` completed with the uniform measure and all that follows from it."""
     return basis if isinstance(basis, FullBasis) else Completed(basis)
 
@@ -28,7 +28,7 @@ def as_basis(basis: Any) -> FullBasis:
 class Completed(Parametric):
     """A user's `Basis`. It can be saved if the user's class is registered."""
 
-    basis: Any
+    basis: Basis
 
     def __post_init__(self) -> None:
         if isinstance(self.basis, type) or not isinstance(self.basis, Basis):
@@ -109,9 +109,9 @@ class Mapped(Parametric):
         self._set(basis=basis, points=tuple(points.tolist()), levels=tuple(levels.tolist()))
 
     @classmethod
-    def from_samples(cls, basis: Any, values: Any, *, weights: Any = None, domain: Any = None) -> Mapped:
+    def from_samples(cls, basis: Basis, values: Any, *, weights: Any = None, domain: Any = None) -> Mapped:
         """``basis`` under the map that a column of data suggests. An open end reaches far past the data."""
-        return cls(basis, *marginal_knots(values, weights, domain))
+        return cls(as_basis(basis), *marginal_knots(values, weights, domain))
 
     def __repr__(self) -> str:
         return f"Mapped({self.basis!r}, {len(self.points)} points on ({self.points[0]:.4g}, {self.points[-1]:.4g}))"
@@ -153,7 +153,7 @@ class Mapped(Parametric):
         return self.basis.sampling_levels()
 
 
-def _has_users_part(basis: Any) -> bool:
+def _has_users_part(basis: Basis) -> bool:
     parts = [getattr(basis, name) for name in ("basis", "other") if getattr(basis, name, None) is not None]
     return not type(basis).__module__.startswith("treenet.") or any(map(_has_users_part, parts))
 

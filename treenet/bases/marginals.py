@@ -12,7 +12,7 @@ from treenet.inputs import Array, as_floats, require_finite
 _LEAST_MASS = 1e-13  # of a piece, as a share of the mass below it, so that levels stay distinct
 _ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
 _BESIDE = 5  # values on each side of a gap, against whose spread it is measured
-_MOST_GAPS = 64
+_MOST_GAPS = 64  # with more, the clusters between them are near copies of single values
 _TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
 _TAIL_SCALE = 0.5  # at most, in distances of the last value from the median: an outlier then keeps its own variance
 _FEW_ROWS = 40  # below about this many, the range of the data says little about the tails, which may be longer
@@ -29,7 +29,7 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflati
     neighbours = np.pad(repeats, 1)
     lone = (mass >= _LONE_ATOM) & (repeats >= 10 * np.maximum(neighbours[:-2], neighbours[2:]))
     atoms = np.flatnonzero((lone | (mass >= _ATOM)) & (repeats >= 5))
-    shores = _shores(distinct)
+    shores = _shores(distinct, round(_BESIDE * (2 * inflation - 1)))
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
     half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
     peaks = distinct[atoms]
@@ -40,7 +40,7 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflati
     levels = np.cumsum(mass) - mass / 2
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
     chosen = np.union1d(
-        _knots(levels, max(count / inflation, 1)), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks)))
+        _knots(levels, count, inflation), distinct.searchsorted(np.append(sides, np.setdiff1d(shores, peaks)))
     )
     points, levels = distinct[chosen], levels[chosen]
     return _with_tails(points, levels, (low, high), count)
@@ -83,19 +83,21 @@ def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
     return distinct, np.bincount(index, mass), np.bincount(index), 1 / float(mass @ mass)
 
 
-def _shores(distinct: Array) -> Array:
+def _shores(distinct: Array, beside: int) -> Array:
     """The values at both ends of each wide, empty stretch. Without knots there, a whole piece's mass would fill it."""
-    padded, gaps = np.pad(distinct, _BESIDE, "edge"), np.diff(distinct)
+    padded, gaps = np.pad(distinct, beside, "edge"), np.diff(distinct)
     below, above = distinct[:-1] - padded[: len(gaps)], padded[-len(gaps) :] - distinct[1:]
-    if len(gaps) > 2 * _BESIDE:  # a few outliers are no cluster, so their own spread does not count
-        below[:_BESIDE], above[-_BESIDE:] = 0, 0
+    if len(gaps) > 2 * beside:  # a few outliers are no cluster, so their own spread does not count
+        below[:beside], above[-beside:] = 0, 0
     wide = np.flatnonzero(gaps > _BESIDE * (below + above))
-    wide = wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]
+    if len(wide) > _MOST_GAPS:
+        return _shores(distinct, 2 * beside)
     return np.append(distinct[wide], distinct[wide + 1])
 
 
-def _knots(levels: Array, count: float) -> Array:
+def _knots(levels: Array, rows: float, inflation: float) -> Array:
     """Indices of the values to interpolate: closer together in the tails, but several samples apart."""
+    count = max(rows / inflation, 1)
     pieces = int(np.clip(1.6 * count ** (1 / 3), 2, 64))
     inner = np.sin(np.linspace(0, np.pi / 2, pieces + 1)[1:-1]) ** 2
     inner = inner[np.minimum(inner, 1 - inner) >= 4 / count]
@@ -103,7 +105,7 @@ def _knots(levels: Array, count: float) -> Array:
         halved = inner[0] / 3.0 ** np.arange(1, 12)
         inner = np.concatenate([inner, halved[halved >= 4 / count], 1 - halved[halved >= 4 / count]])
     # Without weights these all fall on the two extremes; with them, they follow a tail of light samples.
-    light = 0.5 / count / 4.0 ** np.arange(10)
+    light = 0.5 / rows / 4.0 ** np.arange(10)
     inner = np.concatenate([inner, light, 1 - light])
     nearest = np.rint(np.interp(inner, levels, np.arange(len(levels)))).astype(int)
     return np.union1d(nearest, [0, len(levels) - 1])

@@ -15,9 +15,20 @@ import numpy as np
 from treenet.data import workers
 from treenet.data.dask_arrays import DaskRows
 from treenet.data.keeping import kept_shards
-from treenet.data.shards import Block, HoldOut, Reader, Shard, as_table, joined, shard_rows, table_shards, variables_of
+from treenet.data.shards import (
+    Block,
+    HoldOut,
+    Reader,
+    Shard,
+    as_table,
+    joined,
+    shard_rows,
+    table_shards,
+    unwrapped,
+    variables_of,
+)
 from treenet.data.survey import Survey, survey_of, thinned_by_weight
-from treenet.inputs import Array, aligned, as_floats, frozen
+from treenet.inputs import Array, aligned, as_floats, frozen, groups_of, row_index
 from treenet.relay import Relay
 from treenet.runtime import progress_bar
 
@@ -42,7 +53,9 @@ class Samples:
     def _open(
         self, sources: Mapping[str, Any], variables: Sequence[Hashable] | None, weights: Any, executor: Any
     ) -> None:
-        tables = []
+        if weights is not None and row_index(weights) is None and any(map(groups_of, sources.values())):
+            raise ValueError("a groupby reorders the rows, so weights must be a Series with the table's index")
+        tables, sources = [], {name: unwrapped(source) for name, source in sources.items()}
         for name, source in sources.items():
             tables.append(as_table(source, variables, name))
             variables = tables[0].variables
@@ -174,15 +187,18 @@ class Samples:
         """A checksum of the values and weights alone, as context for `as_seed`. It is free after any `survey`."""
         return f"{self._any_survey(progress).checksum:x}"
 
-    def subsample(self, count: int, seed: np.random.SeedSequence, box: Array | None = None) -> Block:
+    def subsample(
+        self, count: int, seed: np.random.SeedSequence, box: Array | None = None, *, numbered: bool = False
+    ) -> Block:
         """About ``count`` rows at most, in their order, from all the rows of positive weight in ``box``.
 
         Each is kept with a chance in proportion to its weight, and reweighted so that sums stay unbiased. If there
-        are no more than ``count``, all are kept. This takes a pass, and the rows come to the caller.
+        are no more than ``count``, all are kept. This takes a pass, and the rows come to the caller. If
+        ``numbered``, one more column holds each row's number in the whole sample.
         """
         survey = self.survey(box, progress=False)
         rate = np.inf if survey.count <= count else count / survey.weight
-        return self._gathered(partial(thinned_by_weight, box, rate, seed))
+        return self._gathered(partial(thinned_by_weight, box, rate, seed, numbered))
 
     def _gathered(self, pick: Step) -> Block:
         return joined(self.total(partial(_listed, pick), progress=False))
@@ -225,6 +241,8 @@ def as_samples(
 def _as_weights(weights: Any) -> Array | None:
     if weights is None:
         return None
+    if isinstance(weights, str):
+        raise TypeError(f"weights must be numbers, not a column's name; pass table.pop({weights!r})")
     values = as_floats(weights, "weights")
     if values.ndim != 1:
         raise ValueError(f"weights has shape {values.shape}; pass one weight for each row")

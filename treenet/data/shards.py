@@ -119,7 +119,7 @@ def shard_rows(columns: int) -> int:
 
 def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Table:
     """Classify a source without reading it. Unnamed columns are numbered."""
-    source = _ungrouped(source)
+    source = unwrapped(source)
     own = _labels_of(source, name)
     labels = own if variables is None else tuple(variables)
     if _is_chunked(source):
@@ -140,19 +140,22 @@ def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Ta
 def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
     """The labels of the columns of any source of `Samples`, in a tree's order: sorted, if they are integers.
 
-    An array with far more columns than rows is reported as having its axes swapped.
+    An array or unnamed table with far more columns than rows is reported as having its axes swapped.
     """
-    shape = getattr(source, "shape", ()) if column_names(source) is None else ()
+    source = unwrapped(source)
+    shape = () if any(isinstance(label, str) for label in column_names(source) or ()) else getattr(source, "shape", ())
     if len(shape) == 2 and shape[0] and shape[1] >= max(_WIDE, 4 * shape[0]):
         message = f"{name} has shape {shape}, so its axes look swapped: each row must be one point. Transpose it"
         if shape[1] >= _WIDE * shape[0]:
             raise ValueError(f"{message}, or pass a tree if it really has {shape[1]} variables")
         warn(message)
-    return column_order(_labels_of(_ungrouped(source), name))
+    return column_order(_labels_of(source, name))
 
 
-def _ungrouped(source: Any) -> Any:
-    """A ``groupby`` as a list of chunks."""
+def unwrapped(source: Any) -> Any:
+    """A ``groupby`` as a list of chunks, and a Dask bag or delayed value, which has no shape to cut by, computed."""
+    if is_dask(source) and not is_xarray(source) and not hasattr(type(source), "shape"):
+        source = source.compute()
     groups = groups_of(source)
     return source if groups is None else [g.to_frame(0) if is_series(g) else g for g in groups]
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import zlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from treenet.bases import FullBasis
 from treenet.data.shards import Block
 from treenet.errors import warn
 from treenet.inputs import Array, child_seed
@@ -80,7 +80,12 @@ def survey_of(box: Array | None, block: Block) -> Survey:
     )
 
 
-def thinned_by_weight(box: Array | None, rate: float, seed: np.random.SeedSequence, block: Block) -> Block:
+def thinned_by_weight(
+    box: Array | None, rate: float, seed: np.random.SeedSequence, numbered: bool, block: Block
+) -> Block:
+    if numbered:
+        block = block._replace(rows=np.column_stack([block.rows, block.start + np.arange(len(block.rows))]))
+        box = None if box is None else np.vstack([box, [0, np.inf]])
     kept = block.usable(box)
     chance = np.minimum(rate * kept.row_weights, 1)
     chosen = np.random.default_rng(child_seed(seed, block.start)).random(len(chance)) < chance
@@ -88,7 +93,7 @@ def thinned_by_weight(box: Array | None, rate: float, seed: np.random.SeedSequen
 
 
 def warn_if_degrees(
-    rows: Array, bases: Sequence[Any], variables: Sequence[Hashable], ends: Array | None = None
+    rows: Array, bases: Sequence[FullBasis | None], variables: Sequence[Hashable], ends: Array | None = None
 ) -> None:
     """Warn if a column whose basis has the period 2 pi looks like degrees. An entry of ``bases`` may be None.
 
@@ -97,7 +102,7 @@ def warn_if_degrees(
     """
     starts, ends = (rows[:-1], rows[1:]) if ends is None else (rows, ends)
     for j, (basis, variable) in enumerate(zip(bases, variables, strict=True)):
-        if not getattr(basis, "periodic", False) or not np.isclose(np.ptp(basis.domain), _TURN, rtol=1e-3):
+        if basis is None or not basis.periodic or not np.isclose(np.ptp(basis.domain), _TURN, rtol=1e-3):
             continue
         if len(starts) and _like_degrees(starts[:, j], ends[:, j] - starts[:, j]):
             warn(

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import atexit
 import operator
+import os
 import sys
+import tempfile
+import threading
+import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
-from contextlib import closing
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing, suppress
 from functools import partial, reduce
 from itertools import islice
+from pathlib import Path
 from typing import Any, TypeVar
 
 from treenet.data.dask_arrays import Chunks, Cut
 from treenet.data.shards import Block, Shard
 from treenet.relay import Noted, Relay, noting
-from treenet.runtime import single_threaded, thread_count, thread_map
+from treenet.runtime import raise_if_cancelled, run_as_worker, thread_count, thread_map
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -55,7 +61,8 @@ def executor_map(
     """``map(work, items)``, in order, on a ``concurrent.futures`` executor, a Dask client, or (None) local threads.
 
     Each task runs `single_threaded`, and its warnings are given in the caller, once. At most ``in_flight`` items wait
-    at a time, by default two for each worker. Closing the generator cancels those.
+    at a time, by default two for each worker. Closing the generator cancels those, and those that run on this
+    machine end at their next `raise_if_cancelled`.
     """
     if hasattr(executor, "get_executor") and not is_client(executor):
         executor = executor.get_executor(pure=False)
@@ -65,10 +72,11 @@ def executor_map(
     if not hasattr(executor, "submit"):
         check_executor(executor)
     most, relay = in_flight or 2 * _worker_count(executor), Relay()
+    stop = threading.Event() if isinstance(executor, ThreadPoolExecutor) else _StopFile()
     pending: deque[Any] = deque()
     try:
         for item in items:
-            pending.append(_submit(executor, _task(work), item))
+            pending.append(_submit(executor, _task(work, stop.is_set), item))
             while len(pending) >= most:
                 yield relay(pending[0].result())
                 pending.popleft()
@@ -76,21 +84,32 @@ def executor_map(
             yield relay(pending[0].result())
             pending.popleft()
     finally:
-        for future in pending:
-            future.cancel()
+        if [future for future in pending if not (future.done() or future.cancel())]:
+            stop.set()
+
+
+class _StopFile:
+    """An event that other processes on this machine can see. Without a temporary folder, their tasks run to the end."""
+
+    def __init__(self) -> None:
+        self._path = ""
+        with suppress(OSError):
+            self._path = os.path.join(tempfile.gettempdir(), f"treenet-stop-{uuid.uuid4().hex}")
+
+    def is_set(self) -> bool:
+        return os.path.exists(self._path)
+
+    def set(self) -> None:
+        with suppress(OSError), open(self._path, "x"):
+            atexit.register(Path(self._path).unlink, missing_ok=True)
 
 
 def _submit(executor: Any, *call: Any) -> Any:
     return executor.submit(*call, pure=False) if is_client(executor) else executor.submit(*call)
 
 
-def _task(work: Callable[..., Any]) -> Callable[..., Noted]:
-    return noting(partial(_alone, work))
-
-
-def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_threaded():
-        return function(*arguments)
+def _task(work: Callable[..., Any], stopped: Callable[[], bool] | None = None) -> Callable[..., Noted]:
+    return noting(partial(run_as_worker, stopped, work))
 
 
 def ready(shards: Iterable[Shard], executor: Any) -> Iterator[Shard]:
@@ -144,6 +163,7 @@ def _sum_over(work: Work, shards: Sequence[Shard]) -> tuple[Any, int]:
 
 
 def _work_on(work: Work, read: Callable[..., Block], *pieces: Any) -> Any:
+    raise_if_cancelled()
     return work(read(*pieces))
 
 

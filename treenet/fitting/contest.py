@@ -103,9 +103,9 @@ class Contest(Generic[_Model]):
 
     def standings(self) -> tuple[Standing, ...]:
         """Every candidate that was scored: the winner first, and then the others by their loss."""
-        found = []
-        for record in self._records:
-            behind, stderr = batch_means(record.losses - self.best.losses, self._weights)
+        found, best = [], self.best
+        for record in sorted(self._records, key=lambda record: record.losses is not best.losses):
+            behind, stderr = batch_means(record.losses - best.losses, self._weights)
             loss = np.average(record.losses, weights=self._weights)
             found.append(Standing(record.name, float(loss), float(behind), float(stderr), record.seconds))
-        return tuple(sorted(found, key=lambda standing: (bool(standing.behind or standing.stderr), standing.loss)))
+        return found[0], *sorted(found[1:], key=lambda standing: standing.loss)

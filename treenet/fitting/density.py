@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import Discrete, Fourier, FullBasis, Hermite
+from treenet.bases import Bases, Discrete, Fourier, FullBasis, Hermite
 from treenet.data import Samples, Survey, as_samples, batch_means, warn_if_degrees
 from treenet.errors import warn
 from treenet.fitting.contest import Candidate, Contest, Entry
@@ -23,6 +23,7 @@ from treenet.fitting.density_candidates import (
     report_of,
 )
 from treenet.fitting.density_pilot import Pilot
+from treenet.fitting.density_repeats import by_walker
 from treenet.functions import Density
 from treenet.inputs import DEFAULT_SEED, Seed, as_count, as_seed, child_seed
 from treenet.network import Tree
@@ -30,6 +31,7 @@ from treenet.runtime import single_threaded, stages
 from treenet.sketching.engine import SketchSettings, require_sketch, sketch_density
 from treenet.sketching.moments import inside
 from treenet.sketching.report import FitReport
+from treenet.sketching.sketches import AnySketch
 
 _PILOT = 4096, 60_000, 2**22  # the fewest and the most rows on which choices are made, and the most values
 _FEWEST = 40  # rows below which none can be spared for judging
@@ -44,10 +46,10 @@ _WIDE = 4  # columns for each row, from which the axes look swapped
 def fit_density(
     samples: Any,
     tree: Tree | None = None,
-    basis: Any = None,
+    basis: Bases | None = None,
     max_rank: int | None = None,
     weights: Any = None,
-    sketch: Any = None,
+    sketch: AnySketch | None = None,
     seed: Seed = DEFAULT_SEED,
     *,
     domain: Any = None,
@@ -83,9 +85,10 @@ def fit_density(
         settings = SketchSettings(max_rank=cap or _UNJUDGED_RANK)
         if tree is not None and not searched:
             return sketch_density(data, tree, given, sketch=sketch, settings=settings, progress=progress)
-        rows = data.subsample(int(np.clip(_PILOT[2] // len(given), *_PILOT[:2])), child_seed(root, 0), box)
+        count = int(np.clip(_PILOT[2] // len(given), *_PILOT[:2]))
+        rows = data.subsample(count, child_seed(root, 0), box, numbered=True)
         with single_threaded():  # so that no choice can depend on the number of threads
-            pilot = Pilot(rows, survey, given, box)
+            pilot = Pilot(by_walker(rows), survey, given, box)
             tree = pilot.tree(data.variables, child_seed(root, 1)) if tree is None else tree
         final = SketchCandidate(sketch, pilot.bases(pilot.block), pilot.inflation_of_all)
         if len(pilot.block.rows) < _FEWEST or not searched:

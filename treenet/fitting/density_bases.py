@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import Atoms, Discrete, FullBasis, Mapped, as_domains, optional_bases
+from treenet.bases import Atoms, Bases, Discrete, FullBasis, Mapped, as_domains, optional_bases
 from treenet.bases.families import level_splines
 from treenet.bases.marginals import marginal_knots
 from treenet.fitting.density_repeats import MOST_ATOMS, Tally
@@ -22,7 +22,9 @@ _LEAST_MASS = 2e-3  # of an atom in the measure, so that a latent tree's cells s
 _UNSEEN = 0.1  # rows' worth of mass between and beyond the values of a column that may have more
 
 
-def given_bases(basis: Any, domain: Any, variables: Sequence[Hashable]) -> tuple[list[FullBasis | None], Array]:
+def given_bases(
+    basis: Bases | None, domain: Any, variables: Sequence[Hashable]
+) -> tuple[list[FullBasis | None], Array]:
     """Each variable's basis, or None where one is to be chosen; and the box that ``domain`` gives for those."""
     given, box = optional_bases(basis, variables), as_domains(domain, variables, open=True)
     has_basis = np.array([entry is not None for entry in given])

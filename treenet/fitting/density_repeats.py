@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from treenet.data import Block
 from treenet.inputs import Array
@@ -21,6 +22,8 @@ _UNLIKELY = 0.1  # chance of an independent twin, under which equal rows are cop
 _STILL_GROWING = 1.06  # of the root distance between rows when the lag doubles; a correlation of 0.25 gives this
 _ONE_WAY = 0.9  # a column with this share of its steps in one direction was sorted
 _MOST_COLUMNS = 32  # that are searched for serial dependence
+_MOST_WALKERS, _WALKER_SPAN = 1024, 2**17  # the longest turn of interleaved chains that is sought, in so many rows
+_TAKES_TURNS = 0.25  # correlation by which rows a turn apart must exceed neighbouring rows
 FEWEST_RUNS = 40  # in the whole table, so that the held-out fifth visits all parts of it
 
 
@@ -91,13 +94,37 @@ def without_copies(block: Block, twins: Array, tallies: Sequence[Tally], atoms: 
     return Block(block.rows, weights, 0).where(weights > 0)
 
 
+def by_walker(numbered: Block) -> Block:
+    """The rows less their last column, which numbers them. Chains that take turns in them are put one after another."""
+    block, numbers = numbered._replace(rows=numbered.rows[:, :-1]), numbered.rows[:, -1].astype(int)
+    places = numbers[numbers < numbers[0] + _WALKER_SPAN] - numbers[0]
+    longest, columns = min(places[-1] // FEWEST_RUNS, _MOST_WALKERS), _some_columns(block.rows[: len(places)])
+    if longest < 2:
+        return block
+
+    def products(values: Array) -> Array:
+        """At the lags from 1 on, the sums over the pairs of rows that the subsample has kept."""
+        size = fft.next_fast_len(places[-1] + longest + 1, real=True)
+        return fft.irfft(np.abs(fft.rfft(np.bincount(places, values), size)) ** 2, size)[1 : longest + 1]
+
+    ranks = [np.sort(column).searchsorted(column) for column in columns if np.ptp(column)]
+    pairs = np.maximum(products(np.ones(len(places))), 1)
+    correlations = sum(products((r - r.mean()) / r.std()) for r in ranks) / (pairs * max(len(ranks), 1))
+    gains = correlations - correlations[0] - 4 / np.sqrt(np.minimum(pairs, pairs[0]))
+    turn = 1 + np.argmax(gains >= max(gains.max() - _TAKES_TURNS, _TAKES_TURNS))  # its multiples are almost as good
+    return block.where(np.argsort(numbers % turn, kind="stable"))
+
+
+def _some_columns(rows: Array) -> Array:
+    return rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)].T
+
+
 def dependence_lag(rows: Array) -> int:
     """How far apart rows must be, in their order, to be no more alike than rows that are twice as far apart.
 
     It is 1 for independent rows, also if they were sorted by a column or come in groups.
     """
-    columns = rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)].T
-    lags = [_lag_of(column) for column in columns if not _is_sorted(column)]
+    lags = [_lag_of(column) for column in _some_columns(rows) if not _is_sorted(column)]
     return int(np.quantile(lags, 0.5, method="higher")) if lags else 1
 
 

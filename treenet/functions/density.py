@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from treenet.bases.algebra import orthonormal
-from treenet.bases.basis import FullBasis
+from treenet.bases.basis import Bases, FullBasis
 from treenet.bases.derived import Weighted
 from treenet.bases.measures import Counting, Uniform
 from treenet.bases.overlaps import conversion
@@ -49,7 +49,7 @@ class Density:
     floor: float
     _programs: dict[tuple[int, ...], Program] = field(init=False)
 
-    def __init__(self, tensor: TreeTensor, basis: Any, *, report: Any = None, floor: float = 1e-4) -> None:
+    def __init__(self, tensor: TreeTensor, basis: Bases, *, report: Any = None, floor: float = 1e-4) -> None:
         given = matching_bases(tensor, basis)
         if np.dtype(tensor.dtype).kind == "c":
             raise TypeError("tensor is complex; a density needs real coefficients")

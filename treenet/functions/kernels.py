@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy import uint32, uint64  # unsigned indices spare the test for negative ones
 
 from treenet.bases.families import Legendre
@@ -23,23 +24,25 @@ LANES = 64
 _TERMS = 4  # products that are summed in registers
 _RUN = 8  # knots whose masses are summed in registers
 
-_compiled = kernel_decorator(fastmath={"contract", "nnan", "nsz"})
+_FAST = {"contract", "nnan", "nsz"}
+_compiled = kernel_decorator(fastmath=_FAST, no_cfunc_wrapper=True)
+# Parts allocate nothing and are called only by kernels. Without wrappers and reference counts they compile far sooner.
+_part = register_jitable(fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 
 
-@_compiled
+@_part
 def _larger(a: Any, b: Any) -> Any:
     return a if a > b else b  # one instruction, unlike max
 
 
-@_compiled
 def _aligned(rows: int, like: Array) -> Array:
     """Rows that start on cache lines, so that no SIMD load straddles two."""
     flat = np.empty((rows + 1) * LANES, like.dtype)
-    skip = -np.int64(flat.ctypes.data) % 64 // like.itemsize
+    skip = -flat.ctypes.data % 64 // like.itemsize
     return flat[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
-@_compiled
+@_part
 def _times(matrix: Array, vector: Array, out: Array, row_stride: int, column_stride: int) -> None:
     """A matrix-vector product in each lane."""
     whole = len(vector) - len(vector) % _TERMS
@@ -59,7 +62,7 @@ def _times(matrix: Array, vector: Array, out: Array, row_stride: int, column_str
                 out[a, lane] += matrix[uint64(a * row_stride + b * column_stride), lane] * vector[uint64(b), lane]
 
 
-@_compiled
+@_part
 def _rescale(rows: Array, scale: Array) -> None:
     tiny, one = np.finfo(rows.dtype).tiny, rows.dtype.type(1)
     for lane in range(LANES):
@@ -74,7 +77,7 @@ def _rescale(rows: Array, scale: Array) -> None:
             rows[a, lane] *= scale[lane]
 
 
-@_compiled
+@_part
 def _remove_ripples(heights: Array, masses: Array, limits: Any, negative: Array, depth: Array, peak: Array) -> None:
     """Zero each lane wherever it is no higher than its troughs are deep."""
     zero = heights.dtype.type(0)
@@ -97,7 +100,7 @@ def _remove_ripples(heights: Array, masses: Array, limits: Any, negative: Array,
             heights[i, lane] *= heights.dtype.type(heights[i, lane] > depth[lane])
 
 
-@_compiled
+@_part
 def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, ends: Array, hats: Array) -> None:
     """The hat in which the cumulative mass reaches ``uniform`` of the total: first its run of knots, then itself."""
     runs = len(masses) // _RUN
@@ -124,7 +127,7 @@ def _find_hats(heights: Array, masses: Array, floors: Array, uniform: Array, end
         hats[lane] = first + passed
 
 
-@_compiled
+@_part
 def _place(grid: Array, step: int, second_draw: float, hats: Array, levels: Array, shares: Array) -> None:
     """Draw each level within its hat ``hats[0]``. It lies ``shares`` of the way to the knot ``hats[1]``."""
     for lane in range(LANES):
@@ -141,7 +144,7 @@ def _place(grid: Array, step: int, second_draw: float, hats: Array, levels: Arra
         levels[lane] = near + shares[lane] * (grid[hats[1, lane], 0] - near)
 
 
-@_compiled
+@_part
 def _write_legs(table: Array, heights: Array, floors: Array, low: Any, hats: Array, shares: Array, out: Array) -> None:
     """Interpolate the leg between two knots. The table's last row is the leg integrated out."""
     last, one = uint32(len(table) - 1), out.dtype.type(1)
@@ -156,7 +159,7 @@ def _write_legs(table: Array, heights: Array, floors: Array, low: Any, hats: Arr
             out[k, lane] = a * table[near, k] + b * table[far, k]
 
 
-@_compiled
+@_part
 def _load(inputs: Array, owners: Array, work: Array) -> None:
     consecutive = True
     for lane in range(LANES):
@@ -179,7 +182,6 @@ def _draw(
     steps: Array,
     prelude: int,
     mass: int,
-    height: int,
     floor: float,
     numbers: Array,
     leaves: Array,
@@ -188,14 +190,12 @@ def _draw(
     inputs: Array,
     owners: Array,
     levels: Array,
-) -> Array:
-    """``levels`` and ``owners`` are padded to a whole number of lanes."""
+    space: tuple[Array, ...],
+    signs: Array,
+) -> None:
+    """``levels``, ``owners`` and ``signs`` are padded to a whole number of lanes."""
     to_vector, to_matrix, on_right, at_leaf = kinds
-    work = _aligned(height, inputs)
-    most = leaves[:, 3].max() + _RUN
-    heights, ends = _aligned(most, inputs), _aligned(most // _RUN + 2, inputs)
-    scratch, shares, hats = _aligned(1, inputs)[0], np.empty(LANES), np.empty((2, LANES), uint32)
-    signs = np.empty(len(owners))
+    work, heights, ends, scratch, shares, hats = space
     tiny, low = np.finfo(inputs.dtype).tiny, inputs.dtype.type(floor)
     for start in range(0, len(owners), LANES):
         repeat = start > 0 and owners[start - LANES] == owners[start + LANES - 1]
@@ -213,7 +213,9 @@ def _draw(
                     scratch[lane] = low * heights[padded, lane]
                 for lane in range(LANES):
                     if scratch[lane] <= tiny:  # a lane with no mass draws from the measure
-                        heights[:padded, lane], scratch[lane] = 0, 1
+                        scratch[lane] = 1
+                        for knot in range(padded):
+                            heights[knot, lane] = 0
                 drawn = levels[slot, start : start + LANES]
                 _remove_ripples(heights, masses[begin : begin + padded], ripple_limits, ends[0], ends[1], ends[2])
                 _find_hats(heights, masses[begin : begin + padded], scratch, drawn, ends, hats[0])
@@ -227,7 +229,6 @@ def _draw(
                 _rescale(out, scratch)
         for lane in range(LANES):
             signs[start + lane] = work[mass, lane]
-    return signs
 
 
 def _in_runs(array: Array) -> Array:
@@ -254,7 +255,6 @@ def _packed(program: Program, dtype: Any) -> tuple[Any, ...]:
         steps,
         program.prelude,
         program.mass,
-        program.height,
         program.floor,
         np.concatenate([array.ravel() for array in arrays]).astype(dtype),
         np.array(leaves, dtype=np.int64),
@@ -269,13 +269,16 @@ def draw_levels(program: Program, inputs: Array, owners: Array, levels: Array) -
     if key not in program.cache:
         program.cache[key] = _packed(program, inputs.dtype)
     padded = np.pad(levels, ((0, 0), (0, -n % LANES))) if n % LANES else levels
-    signs = _draw(*program.cache[key], inputs, np.pad(owners, (0, -n % LANES), "edge"), padded)
+    most, signs = max(len(leaf.table) for leaf in program.leaves) + _RUN, np.empty(padded.shape[1])
+    work, heights, ends, scratch = (_aligned(rows, inputs) for rows in (program.height, most, most // _RUN + 2, 1))
+    space = work, heights, ends, scratch[0], np.empty(LANES), np.empty((2, LANES), uint32)
+    _draw(*program.cache[key], inputs, np.pad(owners, (0, -n % LANES), "edge"), padded, space, signs)
     if padded is not levels:
         levels[:] = padded[:, :n]
     return signs[:n]
 
 
-@_compiled
+@_part
 def _legendre(x: Array, centre: float, stretch: float, steps: Array, out: Array) -> None:
     for lane in range(LANES):
         out[0, lane] = 1
@@ -285,7 +288,7 @@ def _legendre(x: Array, centre: float, stretch: float, steps: Array, out: Array)
             out[k + 1, lane] = ((x[lane] - centre) * stretch * out[k, lane] - back * out[previous, lane]) * scale
 
 
-@_compiled
+@_part
 def _keep_in_range(rows: Array, largest: Array, logs: Array) -> None:
     for lane in range(LANES):
         largest[lane] = 0
@@ -300,12 +303,10 @@ def _keep_in_range(rows: Array, largest: Array, logs: Array) -> None:
 
 
 @_compiled
-def _sweep(axes: Array, height: int, numbers: Array, maps: Array, steps: Array, columns: Array) -> tuple[Array, Array]:
+def _sweep(axes: Array, numbers: Array, maps: Array, steps: Array, columns: Array, work: Array, result: Array) -> None:
     """Each row of ``axes`` contracts one axis of a core. ``columns`` is padded to a whole number of lanes."""
-    work, largest = _aligned(height, numbers), _aligned(1, numbers)[0]
-    values, logs = np.empty(columns.shape[1]), np.zeros(columns.shape[1])
+    values, logs, largest = result[0], result[1], work[-1]
     for start in range(0, len(values), LANES):
-        work[0] = 1
         for i in range(len(axes)):
             column, source, length, offset, operand, first, size, last = axes[i]
             vector, out = work[source : source + length], work[first : first + size]
@@ -317,8 +318,8 @@ def _sweep(axes: Array, height: int, numbers: Array, maps: Array, steps: Array, 
                 _times(work[operand:], vector, out, 1, size)
             if last:
                 _keep_in_range(out, largest, logs[start : start + LANES])
-        values[start : start + LANES] = out[0]
-    return values, logs
+        for lane in range(LANES):  # assigning a slice would take seconds to compile
+            values[start + lane] = out[0, lane]
 
 
 def _sweep_plan(tensor: TreeTensor, most: int) -> tuple[Array, int, Array]:
@@ -354,13 +355,15 @@ def _sweep_plan(tensor: TreeTensor, most: int) -> tuple[Array, int, Array]:
 def legendre_sweep(tensor: TreeTensor, bases: Sequence[Legendre]) -> Callable[[Array], tuple[Array, Array]]:
     """A function from points ``(d, n)`` to what `sweep` gives for a real tensor and the bases' values there."""
     largest = max(bases, key=lambda basis: basis.size)
-    plan, steps = _sweep_plan(tensor, largest.size), np.array(largest.steps)
+    (axes, height, numbers), steps = _sweep_plan(tensor, largest.size), np.array(largest.steps)
     maps = np.array([(low / 2 + high / 2, 2 / (high - low)) for low, high in (basis.domain for basis in bases)])
 
     def run(columns: Array) -> tuple[Array, Array]:
         n = columns.shape[1]
         padded = np.pad(columns, ((0, 0), (0, -n % LANES)), "edge") if n % LANES else columns
-        values, logs = _sweep(*plan, maps, steps, padded)
-        return values[:n], logs[:n] + tensor.log_scale
+        work, result = _aligned(height + 1, numbers), np.zeros((2, padded.shape[1]))
+        work[0] = 1
+        _sweep(axes, numbers, maps, steps, padded, work, result)
+        return result[0, :n], result[1, :n] + tensor.log_scale
 
     return run

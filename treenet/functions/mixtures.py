@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cache, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
@@ -42,10 +41,11 @@ def _with_all_atoms(bases: Sequence[FullBasis]) -> FullBasis:
     return orthonormal(Atoms(tuple(points), tuple(np.bincount(index, masses)), _common_basis(parts) if parts else None))
 
 
-def _continuous_part(basis: Any) -> FullBasis | None:
-    while basis is not None and len(basis.measure.atoms):
-        basis = basis.basis
-    return None if basis is None or basis.measure.discrete else basis
+def _continuous_part(basis: FullBasis) -> FullBasis | None:
+    part: FullBasis | None = basis
+    while part is not None and len(part.measure.atoms):
+        part = getattr(part, "basis", None)
+    return None if part is None or part.measure.discrete else part
 
 
 def _splines(bases: Sequence[FullBasis], lo: float, hi: float) -> FullBasis:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from treenet.bases.arguments import bases_for
-from treenet.bases.basis import FullBasis
+from treenet.bases.basis import Bases, FullBasis
 from treenet.bases.univariate import Univariate, require_elementwise, values_of
 from treenet.functions.batches import as_variables, block_length, over_points
 from treenet.functions.function import TreeFunction
@@ -138,7 +138,7 @@ class Separable(_OneAtATime):
             product, exponent = product * np.ldexp(1.0, -shift), exponent + shift
         return product * np.ldexp(1.0, np.where(product == 0, 0, exponent))
 
-    def project(self, tree: Tree, basis: Any) -> TreeFunction:
+    def project(self, tree: Tree, basis: Bases) -> TreeFunction:
         """The best approximation in ``basis``, of rank 1."""
         require_tree(tree)
         bases = bases_for(basis, tree.variables)
@@ -153,7 +153,7 @@ class Additive(_OneAtATime):
     def _combine(self, values: list[Array], n: int) -> Array:
         return reduce(add, values, np.zeros(n))
 
-    def project(self, tree: Tree, basis: Any) -> TreeFunction:
+    def project(self, tree: Tree, basis: Bases) -> TreeFunction:
         """The best approximation in ``basis``, of rank 2."""
         require_tree(tree)
         bases = bases_for(basis, tree.variables)
@@ -207,7 +207,7 @@ class FunctionSum(_Linear):
 
         return over_points(work, x, labels, block_length(len(labels)))
 
-    def project(self, tree: Tree, basis: Any) -> TreeFunction:
+    def project(self, tree: Tree, basis: Bases) -> TreeFunction:
         """The sum of the terms' best approximations in ``basis``. Tree functions among them enter as they are."""
         parts = (c * (f if isinstance(f, TreeFunction) else f.project(tree, basis)) for c, f in self.terms)
         return reduce(add, parts)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import FullBasis, bases_for, orthonormal
+from treenet.bases import Bases, FullBasis, bases_for, orthonormal
 from treenet.data import Block, as_samples
 from treenet.errors import warn
 from treenet.functions import Density
@@ -161,7 +161,7 @@ def warn_of_outside(count: int, outside: int) -> None:
 def sketch_moments(
     samples: Any,
     tree: Tree,
-    bases: Any,
+    bases: Bases,
     *,
     sketch: AnySketch | None = None,
     settings: SketchSettings | None = None,
@@ -198,6 +198,6 @@ def sketch_moments(
     return SketchMoments(tree, bases, settings, spectra, second)
 
 
-def sketch_density(samples: Any, tree: Tree, bases: Any, **options: Any) -> Density:
+def sketch_density(samples: Any, tree: Tree, bases: Bases, **options: Any) -> Density:
     """`sketch_moments`, assembled into a density."""
     return sketch_moments(samples, tree, bases, **options).density()

@@ -22,6 +22,7 @@ class Run(NamedTuple):
 
 def runs_in(trajectories: Any) -> list[Run]:
     """The runs in an array, table or xarray, or in a list, dict or ``groupby`` of them."""
+    trajectories = trajectories.compute() if is_dask(trajectories) else trajectories
     groups = groups_of(trajectories)
     items = _listed(trajectories) if groups is None else groups
     return [Run(run, groups is not None) for item in items for run in _runs_of(item)]
@@ -76,6 +77,11 @@ def _runs_of_pandas(table: Any) -> Sequence[Any]:
     others = [level for level in range(index.nlevels) if level != time]
     groups = table.groupby(level=others if len(others) > 1 else others[0], sort=False, observed=True)
     return [group.droplevel(others) for _, group in groups]
+
+
+def names_runs(name: Hashable) -> bool:
+    """Whether a column is called what people call the number of a trajectory."""
+    return str(name).lower().removesuffix("id").rstrip("_ ") in ("", *_RUN_NAMES)
 
 
 def _is_run_axis(name: Hashable) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from treenet.data import variables_of
 from treenet.errors import warn
 from treenet.inputs import Array, as_count, as_floats, as_rows, require_finite, row_index
-from treenet.markov.learning.runs import TIME_NAMES, runs_in
+from treenet.markov.learning.runs import TIME_NAMES, names_runs, runs_in
 from treenet.markov.learning.time_index import find_gaps, read_clock
 
 _CHUNK_VALUES = 2**20
@@ -78,7 +78,7 @@ def read_trajectories(trajectories: Any, variables: Sequence[Hashable] | None, m
         raise ValueError("trajectories is empty; pass an array (frames, d) or a list of them")
     gaps, step = find_gaps(list(clocks.values())) if clocks else ([], 0.0)
     ends = {i: np.flatnonzero(gap) + 1 for i, gap in zip(clocks, gaps, strict=True)}
-    _warn_of_time_column(arrays[0], variables)
+    _warn_of_label_columns(arrays[0], variables)
     if not any(map(len, absent)):
         _warn_if_swapped(arrays)
     pieces = [_pieces(rows, ends.get(i, ()), absent[i]) for i, rows in enumerate(arrays)]
@@ -118,10 +118,15 @@ def _pieces(rows: Array, gaps: Any, absent: Array) -> list[Array]:
     return [rows[start:stop] for start, stop in pairwise(cuts) if start not in skipped]
 
 
-def _warn_of_time_column(rows: Array, variables: Sequence[Hashable]) -> None:
+def _warn_of_label_columns(rows: Array, variables: Sequence[Hashable]) -> None:
     for variable, column in zip(variables, rows[:_CORNER].T, strict=False):
         if str(variable).lower() in TIME_NAMES and len(column) > 16 and np.all(column[1:] > column[:-1]):
             warn(f"column {variable!r} looks like the time, but is fitted as a variable; make it the index, or drop it")
+        elif names_runs(variable) and len(column) and np.all(column % 1 == 0):
+            warn(
+                f"column {variable!r} looks like a label of trajectories, but is fitted as a variable; "
+                f"pass the table's groupby({variable!r}), or drop it"
+            )
 
 
 def _warn_if_swapped(runs: Sequence[Array]) -> None:
