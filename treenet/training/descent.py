@@ -23,6 +23,7 @@ Parameters = list[Array]
 _WARM_UP = 20  # steps over which the rate rises, while Adam's moments are still rough
 _SHARDS_PER_LANE = 8  # more copies side by side mean fewer steps in a row, which only long data can afford
 _MOST_LANES = 16
+_RISEN = 0.15  # share of the whole gain that must be lost again, for training to stop as overfitting
 _SETTLED = 0.01  # share of the whole gain, under which the gain of the last look counts as none
 
 
@@ -138,6 +139,11 @@ def _averaged(legs: list[tuple[int, float, _State]], before: _State) -> _State:
     return _State(stacks, max(state.steps for state in states), before.rows + sum(state.rows for state in states))
 
 
+def _risen(losses: Sequence[float]) -> bool:
+    """Whether the last loss is further above the least than the jitter of long steps would put it."""
+    return losses[-1] - min(losses) > _RISEN * (losses[0] - min(losses))
+
+
 def descend(
     objective: Objective,
     start: Parameters,
@@ -173,7 +179,7 @@ def descend(
             parameters = [stack[0].copy() for stack in state.stacks]
             losses.append(float(np.nan_to_num(held_out_loss(parameters), nan=np.inf)))
             best = parameters if losses[-1] == min(losses) else best
-            if len(losses) > 3 and losses[-1] > losses[-2] > losses[-3]:
+            if len(losses) > 3 and losses[-1] > losses[-2] > losses[-3] and _risen(losses):
                 reason = "overfitting"
             elif hopeless is not None and until < 1 and hopeless(losses, until):
                 reason = "abandoned"

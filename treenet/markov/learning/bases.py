@@ -57,7 +57,7 @@ def warn_of_duplicates(ranges: Array, variables: Sequence[Hashable], samples: Sa
             )
 
 
-def _padded(ranges: Array, margin: Any) -> Array:
+def padded(ranges: Array, margin: Any) -> Array:
     return ranges + margin * np.diff(ranges) * [-1, 1]
 
 
@@ -81,9 +81,7 @@ class Extent:
 
     def _closed(self, margin: float) -> Array:
         """The box, with its open ends a margin beyond the starts."""
-        return np.where(
-            np.isfinite(self.box), self.box, self.group.hull(_padded(self.ranges[: self.group.dim], margin))
-        )
+        return np.where(np.isfinite(self.box), self.box, self.group.hull(padded(self.ranges[: self.group.dim], margin)))
 
     def start_bases(self, pilot: Block, *, far: bool = False) -> tuple[list[FullBasis], bool]:
         """The bases of the start points, and whether those are uniform on the bases' domains.
@@ -109,7 +107,7 @@ class Extent:
         ends = self.ranges[self.group.dim :]
         # Ends of one sign keep it, so that a terminal condition may take their logarithm or root.
         limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
-        box = self.group.hull(np.clip(_padded(ends, margin), limits[:, :1], limits[:, 1:]))
+        box = self.group.hull(np.clip(padded(ends, margin), limits[:, :1], limits[:, 1:]))
         union = np.array([box[:, 0].min(), box[:, 1].max()])
         if np.diff(box).min() >= _SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
             return np.tile(union, (len(box), 1))

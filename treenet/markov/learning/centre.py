@@ -10,8 +10,9 @@ import numpy as np
 from treenet.inputs import Array
 from treenet.markov.learning.chart import Chart
 from treenet.markov.learning.lattice import find_lattice
-from treenet.markov.learning.regression import Mean, Regression, Workshop, leading_directions
+from treenet.markov.learning.regression import Mean, Regression, leading_directions
 from treenet.markov.learning.table import Field, Table, like, rows_of
+from treenet.markov.learning.workshop import Workshop
 from treenet.training import maps
 
 _NOISE = 4  # standard errors, under which a correlation counts as none

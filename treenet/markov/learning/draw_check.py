@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from treenet.data import Block, batch_means
-from treenet.inputs import Array
+from treenet.inputs import Array, child_seed
+from treenet.markov.learning.problem import Problem
 from treenet.markov.operators.model import Model
 
 _TOLERANCE = 1.2  # a factor in the standard deviation; it takes about 1.4 to pass this with certainty
@@ -23,12 +25,17 @@ class Faults(NamedTuple):
     blur: float = 1.0
     miscorrelated: bool = False
 
+    @property
+    def poor(self) -> bool:
+        return self.blur > 1 or self.miscorrelated
 
-def pairs_needed(d: int) -> int:
-    return int(np.clip(2**17 // d, 768, 4096))
+
+def check(model: Model, problem: Problem) -> Faults:
+    count = int(np.clip(2**17 // problem.d, 768, 4096))
+    return problem.samples.inspect(partial(_faults, model, child_seed(problem.seed, 5)), count)
 
 
-def faults_of_draws(model: Model, seed: np.random.SeedSequence, pairs: Block) -> Faults:
+def _faults(model: Model, seed: np.random.SeedSequence, pairs: Block) -> Faults:
     """Compare two draws from each start with the true end."""
     d = model.dim
     pairs = pairs.where(model.holds(pairs.rows[:, :d]))

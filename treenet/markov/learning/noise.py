@@ -1,8 +1,7 @@
-"""Learn the noise around a centre: its width at each start, its shape, and its correlation between sites."""
+"""Learn the noise around a centre: its width at each start, and its correlation between sites."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,24 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp
 
 from treenet.bases import FullBasis
 from treenet.data import Block, batch_means
 from treenet.inputs import Array
 from treenet.markov.learning.centre import Centre
 from treenet.markov.learning.chart import Chart
-from treenet.markov.learning.lattice import Lattice
-from treenet.markov.learning.regression import LogMean, Regression, Workshop
+from treenet.markov.learning.regression import LogMean, Regression
 from treenet.markov.learning.table import Field, Table, rows_of
-from treenet.markov.operators.shifted import Shifted
+from treenet.markov.learning.workshop import Workshop
+from treenet.markov.operators.shifted import Shifted, ranges_of
 from treenet.network import Tree
 
 _SITES_PER_PASS = 48  # with more, the noise is learned from a share of the starts
 _THRESHOLDS = (np.inf, 3.0, 1.5, 0.0)  # standard errors by which small correlations are shrunk
 _LEAST_EIGENVALUE = 1e-4
-_SITE_STATES, _SHARED_STATES = 3, 10
-_NOTABLE = 0.004  # gain in log likelihood for each site, that pays for more states
 _WIDEST_CHORD = 1.96  # mean of 2 - 2 cos, from which on an angle's noise counts as uniform
 
 
@@ -45,6 +41,7 @@ class Noise:
     """A table with rows for the centres, the widths, and ``(copies, d)`` residuals in units of those widths.
 
     ``states`` has the rows of the weights, the offsets and the widths of the Gaussians that make up a residual.
+    Where ``logged`` is true, all these are of the variable's logarithm.
     """
 
     table: Table
@@ -55,6 +52,7 @@ class Noise:
     states: tuple[Array, Array, Array]
     correlation: Array | None = None
     stages: tuple[str, ...] = ()
+    logged: Array | None = None
 
     @property
     def held(self) -> Block:
@@ -63,7 +61,7 @@ class Noise:
 
 def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop | None) -> Noise:
     """Gaussian noise. With a ``workshop`` its width may depend on the start."""
-    d, table, angles = len(seen), centre.table.thinned(math.ceil(len(seen) / _SITES_PER_PASS)), chart.angles
+    d, table, angles = len(seen), centre.table.thinned(max(len(seen) // _SITES_PER_PASS, 1)), chart.angles
     ends = np.arange(d, table.stack.n_inputs).reshape(-1, d)
     table, gaps = table.derive(lambda ys, m: [chart.gaps(y, m) for y in ys], ends, centre.rows)
 
@@ -99,7 +97,7 @@ def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop
     noise = Noise(
         table, centre.rows, scales, residuals.reshape(-1, d), features, states, None, tuple(regression.stages)
     )
-    return _correlated(noise)
+    return correlated(noise)
 
 
 def _sums(block: Block) -> Array:
@@ -126,7 +124,7 @@ def _state_sums(shape: tuple[int, ...], block: Block) -> Array:
     return np.array([*parts, np.full((d, d), block.row_weights.sum())])
 
 
-def _correlated(noise: Noise) -> Noise:
+def correlated(noise: Noise) -> Noise:
     """With the correlation under which the model has the residuals' own. Small entries are shrunk if that pays."""
     d, fixed = len(noise.centres), np.concatenate([rows.ravel() for rows in noise.states])
     if d == 1:
@@ -139,7 +137,7 @@ def _correlated(noise: Noise) -> Noise:
     for threshold in _THRESHOLDS:
         with np.errstate(divide="ignore"):
             shrunk = raw * np.maximum(1 - (threshold * stderr / raw) ** 2, 0)
-        losses = -_log_normal(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], _valid(shrunk))
+        losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], _valid(shrunk))
         gain, error = batch_means(best[1] - losses, held.weights) if best else (1, 0)
         best = (shrunk, losses) if gain > error else best
     if not np.any(best[0] * (1 - np.eye(d))) and len(noise.states[0]) == 1:
@@ -157,7 +155,7 @@ def _valid(correlation: Array) -> Array | None:
     return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
 
 
-def _log_normal(values: Array, correlation: Array | None) -> Array:
+def normal_logpdf(values: Array, correlation: Array | None) -> Array:
     """The log density of columns ``(d, n)``, less its constant."""
     if correlation is None:
         return -np.sum(values**2, axis=0) / 2
@@ -165,144 +163,14 @@ def _log_normal(values: Array, correlation: Array | None) -> Array:
     return -np.sum(solve_triangular(factor, values, lower=True) ** 2, axis=0) / 2 - np.log(np.diag(factor)).sum()
 
 
-def non_gaussianity(noise: Noise) -> tuple[float, float]:
-    """About what a better shape would gain in log likelihood for each site: site by site, and in the leading modes.
-
-    This is Edgeworth's estimate, with a skewness that may depend on the centre, less what chance would give.
-    """
-    held = noise.table.held(np.array([noise.residuals[0], noise.centres]).ravel())
-    residuals, centres = np.hsplit(held.rows, 2)
-    modes = residuals[:, :0] if noise.correlation is None else residuals @ np.linalg.eigh(noise.correlation)[1][:, -4:]
-
-    def gain(values: Array, given: Array) -> float:
-        e, u = (np.clip((v - v.mean(axis=0)) / (v.std(axis=0) + 1e-300), -5, 5) for v in (values, given))
-        skew = (e * e - 3) * e / 12**0.5
-        mean, stderr = batch_means(np.hstack([skew, skew * u, ((e * e - 6) * e * e + 3) / 48**0.5]), held.weights)
-        return float(np.sum(mean**2 - 2 * stderr**2)) / residuals.shape[1]
-
-    return gain(residuals, centres), gain(modes, 0 * modes)
-
-
-@dataclass(frozen=True)
-class _MixtureHead:
-    """The likelihood of residuals under ``states`` Gaussians, which the sites share or have each for themselves.
-
-    The outputs are logits, offsets, and numbers that set the widths. Those are at least ``floor``.
-    """
-
-    states: int
-    shared: bool
-    floor: float
-
-    def split(self, out: Any, d: int) -> tuple[Any, Any, Any, Any]:
-        """The logits, the offsets, the widths, and the derivatives of the widths' logs in their outputs."""
-        cuts = len(out) - self.states * d * np.array([2, 1])
-        logits, offsets, raw = (part.reshape(self.states, -1, *out.shape[1:]) for part in np.split(out, cuts))
-        bounded = np.tanh(raw / 3)
-        excess = np.exp(6 * bounded - 1.4)
-        variances = self.floor**2 + excess
-        return logits, offsets, np.sqrt(variances), excess / variances * (1 - bounded * bounded)
-
-    def __call__(self, out: Array, residuals: Array) -> tuple[Array, Array]:
-        logits, offsets, widths, in_raw = self.split(out, len(residuals))
-        z = (residuals - offsets) / widths
-        logs = -z * z / 2 - np.log(widths)
-        prior, log_total = _softmax(logits)
-        posterior, log_mass = _softmax(logits + (logs.sum(axis=1, keepdims=True) if self.shared else logs))
-        z = np.clip(z, -10, 10)  # so that one outlier cannot throw a step
-        slopes = prior - posterior, -posterior * z / widths, posterior * (1 - z * z) * in_raw
-        return (log_total - log_mass).sum(axis=0) / len(residuals), np.vstack(
-            [s.reshape(-1, out.shape[1]) for s in slopes]
-        )
-
-    def standardised(self, d: int, out: Any) -> Any:
-        """The weights, offsets and widths, moved to mean 0 and variance 1: the regressions know those better."""
-        logits, offsets, widths, _ = self.split(out, d)
-        weights = np.exp(np.clip(logits, -40, 40))
-        weights = weights / weights.sum(axis=0)
-        offsets = offsets - (weights * offsets).sum(axis=0)
-        scale = 1 / np.sqrt((weights * (offsets * offsets + widths * widths)).sum(axis=0))
-        return np.concatenate([weights.ravel(), (offsets * scale).ravel(), (widths * scale).ravel()])
-
-
-def _softmax(logits: Array) -> tuple[Array, Array]:
-    largest = logits.max(axis=0)
-    shares = np.exp(np.maximum(logits - largest, -40))
-    total = shares.sum(axis=0)
-    return shares / total, largest + np.log(total)
-
-
-def mixture_noise(noise: Noise, workshop: Workshop) -> Noise | None:
-    """The Gaussian ``noise`` with a better shape, if one gains enough in held-out likelihood."""
-    by_site, in_modes = non_gaussianity(noise)
-    d, best = len(noise.centres), (_NOTABLE, None)
-    # A correlation can be kept only if the Gaussians of a site are no narrower than its share of the common noise.
-    common = 0 if noise.correlation is None else 1 - np.linalg.eigvalsh(noise.correlation)[0]
-    if d > 1 and by_site * (1 - common) ** 2 > _NOTABLE / 2:
-        best = max(
-            best, _mixture(noise, _MixtureHead(_SITE_STATES, False, common**0.5), workshop), key=lambda pair: pair[0]
-        )
-    if max(in_modes, by_site * min(4 / d, 1)) > _NOTABLE / 2:
-        best = max(best, _mixture(noise, _MixtureHead(_SHARED_STATES, True, 0.0), workshop), key=lambda pair: pair[0])
-    return best[1]
-
-
-def _mixture(noise: Noise, head: _MixtureHead, workshop: Workshop) -> tuple[float, Any]:
-    """Its gain in log likelihood for each site, and the noise."""
-    d, held, name = len(noise.centres), noise.held, "shared states" if head.shared else "site states"
-    if head.shared:
-        lattice, offsets = None, 0.8 * _prototypes(held.rows, head.states)
-    else:
-        lattice, offsets = Lattice(np.arange(d)[None], (), False), np.linspace(-0.7, 0.7, head.states).repeat(d)
-    start = np.concatenate([np.zeros(head.states * (1 if head.shared else d)), offsets.ravel(), np.zeros(offsets.size)])
-    inputs = [own for own in noise.features if head.shared or (own.rows >= 0).all()]
-    copies = [[Field(rows, True)] for rows in noise.residuals]
-    table, out, report = workshop.train(name, noise.table, inputs, copies, head, lattice, start)
-    table, rows = table.derive(partial(head.standardised, d), out)
-    cuts = len(rows) - head.states * d * np.array([2, 1])
-    weights, offsets, widths = (part.reshape(head.states, -1) for part in np.split(rows, cuts))
-    mixed = _correlated(replace(noise, table=table, states=(weights, offsets, widths), stages=(*noise.stages, name)))
-    gain = np.average(
-        _log_likelihood(mixed, head.shared) - _log_likelihood(noise, head.shared), weights=noise.table.held_out.weights
-    )
-    workshop.reports[name] = report
-    return float(gain) / d, mixed
-
-
-def _prototypes(residuals: Array, count: int) -> Array:
-    """Centres of clusters, from which the states start."""
-    centres = residuals[np.linspace(0, len(residuals) - 1, count).astype(int)]
-    for _ in range(5):
-        members = np.argmax(residuals @ centres.T - (centres**2).sum(axis=1) / 2, axis=1) == np.arange(count)[:, None]
-        centres = members @ residuals / (members.sum(axis=1, keepdims=True) + 1)
-    return centres
-
-
-def _log_likelihood(noise: Noise, joint: bool) -> Array:
-    """Of the first held-out residual from each start: ``joint``, or summed over the sites' marginals."""
-    rows = [*noise.states, noise.residuals[:1]]
-    values = np.split(
-        noise.table.held(np.concatenate([part.ravel() for part in rows])).rows.T, np.cumsum([p.size for p in rows])[:-1]
-    )
-    weights, offsets, widths, residuals = (v.reshape(*part.shape, -1) for v, part in zip(values, rows, strict=True))
-    z = (residuals - offsets) / widths
-    if joint:
-        logs = np.array([_log_normal(own, noise.correlation) for own in z])[:, None] - np.log(widths).sum(
-            axis=1, keepdims=True
-        )
-    else:
-        logs = -z * z / 2 - np.log(widths)
-    return np.maximum(logsumexp(logs + np.log(weights), axis=0), -50 * len(z[0]) ** joint).sum(axis=0)
-
-
 def as_model(noise: Noise, frame: Frame) -> Shifted:
     weights, offsets, widths = noise.states
     table, rows = noise.table.derive(np.multiply, noise.widths, widths)
     seen = table.held(rows).rows.reshape(-1, len(noise.centres))
-    spans = np.ptp([basis.domain for basis in frame.y_bases], axis=1)
+    spans = np.ptp(ranges_of(frame.y_bases, noise.logged), axis=1)
     widest = np.minimum(1.5 * seen.max(axis=0), spans)
     table, capped = table.derive(lambda values: np.minimum(values, widest), rows.reshape(widths.shape))
     table, centres = table.derive(lambda m, s, a: m + s * a, noise.centres, noise.widths, offsets)
     law = table.stack.giving(np.concatenate([weights.ravel(), centres, capped]), len(spans))
     range_ = np.column_stack([np.minimum(np.quantile(seen, 0.05, axis=0), widest), widest])
-    return Shifted(frame.sites, frame.x_bases, frame.y_bases, law, len(weights), noise.correlation, range_, frame.seen)
+    return Shifted(*frame[:3], law, len(weights), noise.correlation, range_, frame.seen, noise.logged)

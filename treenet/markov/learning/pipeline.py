@@ -185,8 +185,7 @@ def _operator(
 ) -> MarkovOperator:
     """The operator of ``model``, after its checks."""
     quality, faults = assessment.assess(model, chart, problem.samples, problem.held_out, origin.replicates)
-    check = partial(draw_check.faults_of_draws, model, child_seed(seed, 3))
-    draws = problem.samples.inspect(check, draw_check.pairs_needed(problem.d))
+    draws = draw_check.check(model, problem)
     if problem.count < (_FEW if isinstance(model, Conditional) else _LINEAR_FROM):
         warn(f"a fit to only {problem.count} pairs is mostly noise")
     if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > _BLURRED):
@@ -211,7 +210,7 @@ def _operator(
         kernel=model.density if isinstance(model, Conditional) else None,
         model=None if isinstance(model, Conditional) else model,
         choices=_choices(problem, model, sketch, quality.standings),
-        poor_draws=draws.blur > 1 or draws.miscorrelated,
+        poor_draws=draws.poor,
         quality=replace(quality, blur=draws.blur),
         joint_behind=0.0 if selection is None else selection.joint_behind,
     )
@@ -280,10 +279,14 @@ def _inspect(extent: Extent, variables: Sequence[Hashable], learn: bool, seed: A
     return _Setup((*x_bases, *extent.end_bases(pilot)), uniform, far, Chart.of(pilot, x_bases, extent.group), tree)
 
 
+def _method(name: str) -> str:
+    return "shifted" if name.startswith("shifted ") else name
+
+
 def _choices(problem: Problem, model: Model, sketch: Sketched, standings: Sequence[Any]) -> dict[str, Any]:
     settings, name = sketch.recipe.settings, "paper" if problem.options.method == "paper" else "sketch"
     choices = {
-        "method": name if model is sketch else standings[0].name.removesuffix(" mixture"),
+        "method": name if model is sketch else _method(standings[0].name),
         "x_basis_size": max(basis.size for basis in model.x_bases),
         "y_basis_size": max(basis.size for basis in model.y_bases),
         "max_rank": settings.max_rank if model is sketch else int(model.ranks[1].max(initial=1)),

@@ -3,36 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from treenet.data import batch_means
-from treenet.inputs import Array, child_seed
-from treenet.markov.learning.groups import Element
+from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
 from treenet.markov.learning.table import Field, Table, like, rows_of
-from treenet.training import Budget, TrainingReport, descend, maps
+from treenet.markov.learning.workshop import NARROW, TIED, WIDE, Design, Workshop, arranged
+from treenet.training import maps
 
 _CLEAR = 2.0  # standard errors by which a stage must gain
 _WORTH = 2.0  # and the least gain in the loss, times the number of starts, that pays for evaluating it
+_PROMISING = 1.5  # times that least gain, which a round of products must be able to reach for perceptrons to be tried
 _ROUNDS = 6  # of sparse products
 _PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
 _TRAINS_FROM = 1000  # starts times sites, below which a perceptron only fits noise
 _LARGEST_RATIO = 100.0  # of a squared residual to its mean, so that one outlier cannot throw a step
-
-# Training at the reference size of the data. Widths grow as its 1/4 power, and the work as its root.
-_REFERENCE = 50_000
-_DENSE_WIDTH, _DENSE_ROWS, _DENSE_BATCH, _DENSE_RATE = 64, 600_000, 256, 6e-3
-_TIED_WIDTH, _TIED_SITES, _TIED_BATCH, _TIED_RATE = 16, 5_000_000, 2048, 1e-2
+_RICH = 0.1  # share of the loss that a narrow perceptron must remove, for a wide one to be tried
+_MANY_TARGETS = 16  # or the number of targets that a narrow one cannot serve
 
 
 class Mean:
     """The squared error. ``rest`` is what a prediction leaves for the next stage, which ``head`` then judges."""
 
-    scaled = True
+    scaled, effort = True, 1.0
     residual = staticmethod(np.subtract)
     rest = staticmethod(np.subtract)
 
@@ -45,7 +43,7 @@ class Mean:
 class LogMean:
     """For the log of the mean of positive targets, by the likelihood of a gamma law."""
 
-    scaled = False
+    scaled, effort = False, 0.4  # an error in a width matters less than one in a centre
 
     @staticmethod
     def rest(targets: Any, predictions: Any) -> Any:
@@ -60,104 +58,6 @@ class LogMean:
         ratios = rest * np.exp(-np.clip(out, -30, 30))
         held = np.minimum(ratios, _LARGEST_RATIO)
         return np.mean(held * (1 + np.log(np.maximum(ratios / _LARGEST_RATIO, 1))) + out, axis=0) / 4, 1 - held
-
-
-@dataclass(frozen=True)
-class Workshop:
-    """What all the regressions of one fit share. ``reports`` collects those of the perceptrons that were kept."""
-
-    elements: Sequence[Element]
-    lattice: Lattice | None
-    seed: np.random.SeedSequence
-    progress: bool | None
-    reports: dict[str, TrainingReport] = field(default_factory=dict)
-
-    def _images(self, fields: Sequence[Field], rows: Array) -> list[tuple[Array, Array]]:
-        """How each symmetry permutes ``rows``, which are those of ``fields``, and changes their signs."""
-        if len(self.elements) < 2:
-            return []
-        place = np.zeros(rows.max() + 1, int)
-        place[rows] = np.arange(len(rows))
-        images = []
-        for permutation, signs in self.elements:
-            order, factors = np.arange(len(rows)), np.ones(len(rows))
-            for own, odd in fields:
-                order[place[own[own >= 0]]] = place[own[permutation][own >= 0]]
-                factors[place[own[own >= 0]]] = signs[own >= 0] if odd else 1
-            images.append((order, factors))
-        return images
-
-    def train(
-        self,
-        name: str,
-        table: Table,
-        inputs: Sequence[Field],
-        targets: Sequence[Sequence[Field]],
-        head: Callable[[Array, Array], tuple[Array, Array]],
-        lattice: Lattice | None,
-        offsets: Array | None = None,
-    ) -> tuple[Table, Array, TrainingReport]:
-        """A perceptron of ``inputs``, tied over the ``lattice`` if there is one, and the rows of its outputs.
-
-        ``targets`` has the fields of each mirrored copy. There is an output for each target, unless ``offsets`` gives
-        the values that the outputs start from.
-        """
-        sources, sites = arranged(inputs, lattice), 1 if lattice is None else lattice.cells.shape[1]
-        rows = np.array([np.concatenate([sources, arranged(copy, lattice)]) for copy in targets])
-        outputs = rows.shape[1] - len(sources) if offsets is None else len(offsets)
-        held, seed = table.held(rows), child_seed(self.seed, *name.encode())
-        width, stencils, budget = _design(table.count * len(rows), lattice)
-        spread = held.rows[:, : len(sources)]
-        box = np.column_stack([spread.min(axis=0), spread.max(axis=0)]) + np.ptp(spread, axis=0)[:, None] * [-0.2, 0.2]
-        start = maps.Perceptron.random(
-            (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed)
-        )
-        start = start if offsets is None else start.with_offsets(offsets)
-        objective = maps.PerceptronObjective(start, head, self._images([*inputs, *targets[0]], rows[0]))
-        parameters, report = descend(
-            objective,
-            [start.parameters.astype(np.float32)],
-            table.view(rows),
-            budget,
-            lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
-            seed,
-            hopeless=lambda losses, spent: spent > 0.3 and min(losses[1:]) > losses[0],
-            label=name,
-            progress=self.progress,
-        )
-        return *table.then(replace(start, parameters=parameters[0]), sources), report
-
-
-def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
-    """The rows of ``fields`` as a perceptron takes them: site by site, for one channel after another."""
-    if lattice is None:
-        return rows_of(fields)
-    return rows_of([Field(own.rows[lattice.cells].ravel(), own.odd) for own in fields])
-
-
-def _design(count: int, lattice: Lattice | None) -> tuple[int, list[Array], Budget]:
-    """The width, the stencils and the budget of a perceptron."""
-    growth = count / _REFERENCE
-    if lattice is None:
-        width = 16 * round(np.clip(_DENSE_WIDTH * growth**0.25, 32, 256) / 16)
-        batch = min(_DENSE_BATCH, max(count // 16, 32))
-        return (
-            width,
-            [np.zeros((1, 1), int)] * 4,
-            Budget(max(_DENSE_ROWS / _REFERENCE / growth**0.4, 2), batch, _DENSE_RATE, 6),
-        )
-    sites = lattice.cells.shape[1]
-    width = 4 * round(np.clip(_TIED_WIDTH * growth**0.25, 8, 64) / 4) * len(lattice.cells) ** 0.5
-    reaches = [1, 1, 2, 1 if max(lattice.shape) < 64 else 4] if lattice.shape else []
-    stencils = [maps.stencil(lattice.shape, lattice.periodic, reach) for reach in reaches] or [
-        np.arange(sites)[None]
-    ] * 2
-    epochs = max(_TIED_SITES * growth**0.5 / (count * sites), 0.5) / (1 if lattice.shape else 4)
-    return (
-        int(width) if lattice.shape else 8,
-        stencils,
-        Budget(min(epochs, 30), max(_TIED_BATCH // sites, 8), _TIED_RATE, 6),
-    )
 
 
 class Stage(NamedTuple):
@@ -181,10 +81,13 @@ class Regression:
         targets, predictions = np.split(table.held(np.concatenate([self._target_rows, rows])).rows.T, 2)
         return Stage(table, rows, self._link.head(predictions, targets)[0])
 
+    def _gain(self, stage: Stage) -> tuple[Any, Any]:
+        return batch_means(self.best.losses - stage.losses, stage.table.held_out.weights)
+
     def offer(self, name: str, table: Table, rows: Array, clear: float = _CLEAR) -> bool:
         """Keep these predictions if they gain ``clear`` standard errors, and enough to matter."""
         stage = self._stage(table, rows)
-        gain, stderr = batch_means(self.best.losses - stage.losses, table.held_out.weights)
+        gain, stderr = self._gain(stage)
         kept = bool(gain > clear * stderr + self._least_gain * (clear > 0))
         if kept:
             self.best, self.stages = stage, [*self.stages, name]
@@ -223,7 +126,7 @@ class Regression:
         return maps.Affine(matrix.T, moments.mean[count:] - moments.mean[:count] @ matrix)
 
     def refine(self, table: Table, features: Sequence[Field], directions: Array | None = None) -> None:
-        """Try sparse linear terms, a convolution, sparse products and a dense perceptron, in that order.
+        """Try sparse linear terms, then perceptrons, and then sparse products of the features and of their values.
 
         The products also get the rows ``directions``, which may matter to all targets.
         """
@@ -231,20 +134,40 @@ class Regression:
         moments, grown = self._start_products(table, features, extra)
         if grown is None or self.settled:  # nothing that is not linear shows
             return
-        before, lattice = self.best, self._workshop.lattice
-        if lattice is not None and self._convolve(table, features, moments, lattice):
-            features = [*features, *like(self._targets, self.best.rows)]
-            table = self.best.table.storing(self.best.rows)
-            self.best = self.best._replace(table=table)
-            _, grown = self._start_products(table, features, extra)
-        convolved = self.best is not before
+        trial = self._stage(*table.then(grown.circuit(), np.concatenate([rows_of(features), extra])[grown.used]))
+        gain, stderr = self._gain(trial)
+        if abs(gain) + _CLEAR * stderr > _PROMISING * self._least_gain:  # else what shows is too small to matter
+            table, predictions = self._perceptrons(table, features, moments)
+            if predictions:
+                features = [*features, *(own for rows in predictions for own in like(self._targets, rows))]
+                table = table.storing(np.concatenate(predictions))
+                self.best = self.best._replace(table=table)
+                _, grown = self._start_products(table, features, extra)
         for _ in range(_ROUNDS):
             rows = np.concatenate([rows_of(features), extra])
             if grown is None or not self.offer("products", *table.then(grown.circuit(), rows[grown.used])):
                 break
             grown = self._grown(grown, table, features, extra)
-        if not (self.settled or convolved) and table.count >= _TRAINS_FROM:
-            self._perceive(self.best.table, self.best.rows, features, None, "perceptron")
+
+    def _perceptrons(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> tuple[Table, list[Array]]:
+        """A table with the predictions of those that gain on the linear ones: a convolution, or else dense ones."""
+        lattice, linear, found = self._workshop.lattice, self.best, []
+        table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
+        if lattice is not None and table.count * lattice.cells.shape[1] >= _TRAINS_FROM:
+            base = self._own_linear(table, features, moments)
+            if self._perceive("convolution", *base, features, TIED, lattice) is self.best:
+                return self.best.table, [self.best.rows]
+        for kind, design in (("perceptron", NARROW), ("wide perceptron", WIDE)):
+            if table.count < _TRAINS_FROM:
+                break
+            stage = self._perceive(kind, table, linear.rows, features, design, None)
+            if stage is not self.best:
+                break
+            table, found = stage.table, [*found, stage.rows]
+            gain = np.mean(linear.losses - stage.losses) / (linear.losses.mean() if self._link.scaled else 1)
+            if gain < _RICH and len(linear.rows) <= _MANY_TARGETS:
+                break
+        return table, found
 
     def _start_products(self, table: Table, features: Sequence[Field], extra: Array) -> Any:
         rows = np.concatenate([rows_of(features), extra])
@@ -265,10 +188,8 @@ class Regression:
         samples = table.view(np.concatenate([rows, extra, self._target_rows]))
         return products.grown(samples, self._link.residual, table.count, near)
 
-    def _convolve(self, table: Table, features: Sequence[Field], moments: maps.Moments, lattice: Lattice) -> bool:
-        """It starts from each target's own variable alone, so that it inherits no noise from an untied fit."""
-        if table.count * lattice.cells.shape[1] < _TRAINS_FROM:
-            return False
+    def _own_linear(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> tuple[Table, Array]:
+        """From each target's own variable alone. A convolution starts there, free of the noise of an untied fit."""
         rows, own, count = rows_of(features), self._own(features), len(moments.mean) - len(self._target_rows)
         matrix = _own_coefficients(moments, count, own) * self._link.scaled
         offsets = moments.mean[count:] - moments.mean[:count] @ matrix
@@ -277,12 +198,12 @@ class Regression:
         def base(values: Any) -> Any:
             return [offsets[k] + matrix[places, k] @ values[places] for k, places in enumerate(own)]
 
-        return self._perceive(*table.derive(base, rows), features, lattice, "convolution")
+        return table.derive(base, rows)
 
     def _perceive(
-        self, table: Table, base: Array, features: Sequence[Field], lattice: Lattice | None, kind: str
-    ) -> bool:
-        """Add a perceptron to the predictions ``base``."""
+        self, kind: str, table: Table, base: Array, features: Sequence[Field], design: Design, lattice: Lattice | None
+    ) -> Stage:
+        """Add a perceptron to the predictions ``base``, and offer the sum."""
         table, rest = table.derive(self._link.rest, self._target_rows, base)
         order = arranged(like(self._targets, np.arange(len(base))), lattice)
         scales = np.ones(len(base))
@@ -292,14 +213,15 @@ class Regression:
             )
             scales[order] = np.repeat(np.sqrt(squares.mean(axis=1) + 1e-24), squares.shape[1])
             table, rest = table.derive(lambda values: values / scales, rest)
-        name = f"{self._name} {kind}"
+        name, design = f"{self._name} {kind}", design._replace(rows=int(self._link.effort * design.rows))
         table, out, report = self._workshop.train(
-            name, table, features, [like(self._targets, rest)], self._link.head, lattice
+            name, table, features, [like(self._targets, rest)], self._link.head, design, lattice
         )
-        kept = self.offer(kind, *table.derive(lambda a, b: a + scales * b, base, out[np.argsort(order)]))
-        if kept:
-            self._workshop.reports[name] = report
-        return kept
+        table, rows = table.derive(lambda a, b: a + scales * b, base, out[np.argsort(order)])
+        if not self.offer(kind, table, rows, _CLEAR / 4 if design.width == WIDE.width else _CLEAR):
+            return self._stage(table, rows)
+        self._workshop.reports[name] = report
+        return self.best
 
 
 def _own_coefficients(moments: maps.Moments, count: int, own: Sequence[Array]) -> Array:

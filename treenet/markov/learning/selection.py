@@ -14,13 +14,13 @@ from treenet.errors import warn
 from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
-from treenet.markov.learning import latent, noise, sketches
+from treenet.markov.learning import draw_check, latent, noise, shapes, sketches
 from treenet.markov.learning.centre import Centre, CentreFit
 from treenet.markov.learning.chart import Chart
 from treenet.markov.learning.problem import Problem
-from treenet.markov.learning.regression import Workshop
 from treenet.markov.learning.sketches import Attempt, Sketched
 from treenet.markov.learning.table import Table
+from treenet.markov.learning.workshop import Workshop
 from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.direct import Direct
 from treenet.markov.operators.model import Model
@@ -31,6 +31,8 @@ _IMAGES = 32  # symmetries that the perceptrons train under
 _TREES_FROM = 5000  # pairs; with fewer, the many parameters of a latent tree only fit the noise
 _SHAPED = 0.01  # gain in log likelihood for each site that a Gaussian leaves, from which on a tree may do better
 _NEAR = 0.05  # share of the leader's gain that a first sketch may lack, for others to be worth a pass
+_PROVEN = -2.0  # standard errors by which a model may trail, if it has won on a finer loss
+_SKETCH_MARGIN = 2.0  # standard errors by which a signed sketch must win, since it can be undefined in places
 _DIRECT_BLOCK = 1  # sites that share a channel from the centre to the end; the map has done the mixing
 
 
@@ -62,18 +64,16 @@ class Selection:
         self._shaped = True
         if self.mapped is not None:
             self._enter_mapped(self.mapped)
-        sketches.enter_first(self._sketches, self.trees if self._shaped else self.trees[:1])
+        sketches.enter_first(self._sketches, self.trees, plain=not self._shaped)
         if method in ("auto", "sketch"):
-            self._enter("sketch", lambda _: self.sketch, 1 if problem.count >= _TREES_FROM else 2, self._sketches.best)
+            self._enter_sketch("sketch")
         if method == "latent" or (method == "auto" and self._shaped and problem.count >= _TREES_FROM):
             self._enter_latent()
         if method == "sketch" or (method == "auto" and self._shaped and self._shortfall() < _NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
             if self.sketch is not first:
-                self._enter(
-                    "tuned sketch", lambda _: self.sketch, 1 if method == "auto" else -np.inf, self._sketches.best
-                )
+                self._enter_sketch("tuned sketch")
         for candidate in problem.options.candidates:
             self.contest.enter(candidate)
         if method == "latent" and self.joint_behind < -4:
@@ -107,8 +107,17 @@ class Selection:
         best = self._mean(self.contest.best.losses)
         return (self._mean(self._sketches.best.losses) - best) / max(self.problem.judge.blank - best, 1e-300)
 
-    def _enter(self, name: str, fit: Callable[[Problem], Any], margin: float = 1.0, known: Any = None) -> None:
-        self.contest.enter(Attempt(name, fit, None if known is None else known.losses), margin=margin)
+    def _enter(self, name: str, fit: Callable[[Problem], Any], margin: float = 1.0) -> None:
+        self.contest.enter(Attempt(name, fit), margin=margin)
+
+    def _enter_sketch(self, name: str) -> None:
+        """The losses are those of contractions. A signed density can be good at them and still give poor draws."""
+        best, margin = self._sketches.best, -np.inf
+        if self.problem.options.method == "auto" and (self.mapped is not None or name != "sketch"):
+            margin = _SKETCH_MARGIN
+            if self.contest.gain(self.contest.best.losses, best.losses) > margin and self.mapped is not None:
+                margin = np.inf if draw_check.check(self.sketch, self.problem).poor else margin
+        self.contest.enter(Attempt(name, lambda _: best.model, best.losses), margin=margin)
 
     def _enter_mapped(self, mapped: Mapped) -> None:
         problem, rng = self.problem, np.random.default_rng(child_seed(self.problem.seed, 2))
@@ -129,18 +138,25 @@ class Selection:
             unchanged = centre is fits["centre"].linear and not fits["noise"].stages
             return None if unchanged else noise.as_model(fits["noise"], mapped.frame)
 
+        def log_normal(_: Problem) -> Model | None:
+            fits["logged"] = found = shapes.log_normal_noise(fits["noise"], mapped.frame)
+            return None if found is None else noise.as_model(found, mapped.frame)
+
         def mixture(_: Problem) -> Model | None:
-            found = noise.mixture_noise(fits["noise"], fits["centre"].workshop)
+            found = shapes.mixture_noise(fits["noise"], fits["centre"].workshop)
             return None if found is None else noise.as_model(found, mapped.frame)
 
         self._enter("linear", linear)
         self._shaped = False
-        if problem.options.method != "linear":
-            # These have beaten their simpler forms on finer losses than this contest's, so only a clear loss counts.
-            self._enter("shifted", shifted, -2)
-            if problem.count >= _TREES_FROM / 4:
-                self._enter("shifted mixture", mixture, -2)
-            self._shaped = problem.options.method == "auto" and sum(noise.non_gaussianity(fits["noise"])) > _SHAPED
+        if problem.options.method == "linear":
+            return
+        # These have beaten their simpler forms on finer losses than this contest's, so only a clear loss counts.
+        self._enter("shifted", shifted, _PROVEN)
+        self._enter("shifted log-normal", log_normal, _PROVEN)
+        lacking = sum(shapes.non_gaussianity(fits["logged"] or fits["noise"]))
+        if problem.count >= _TREES_FROM / 4 and (fits["logged"] is None or lacking > _SHAPED):
+            self._enter("shifted mixture", mixture, _PROVEN if fits["logged"] is None else 1)
+        self._shaped = problem.options.method == "auto" and lacking > _SHAPED
 
     def _enter_latent(self) -> None:
         problem, sites = self.problem, self.sketch.sites

@@ -22,6 +22,7 @@ from treenet.network import Tree, TreeTensor
 from treenet.sketching import ClusterSketch, SketchMoments, SketchSettings, sketch_moments
 
 _MANY = 32  # sites, past which the fixed recipe is the plainer one. A contest tries both at any number.
+_PLAIN = (48, 12)  # the size and the degree of a sketch that cannot win
 _IMAGES = 4  # most symmetric images of the data in one sketch
 
 
@@ -163,10 +164,13 @@ def _fresh(sites: Tree, sketch: Any, images: int, problem: Problem) -> Sketched:
     return Sketched(problem, replace(recipe, degrees=_significant_degrees(problem, recipe)))
 
 
-def enter_first(contest: Contest[Sketched], trees: Sequence[Tree]) -> None:
-    """One sketch on each tree."""
-    for k, sites in enumerate(trees):
-        contest.enter(Attempt(f"tree {k}", partial(_fresh, sites, _given_sketch(contest.problem), 1)))
+def enter_first(contest: Contest[Sketched], trees: Sequence[Tree], *, plain: bool) -> None:
+    """One sketch on each tree. If it cannot win and is wanted only as a joint density, a ``plain`` one will do."""
+    sketch = _given_sketch(contest.problem)
+    if plain and contest.problem.options.sketch is None:
+        sketch = replace(sketch, size=min(sketch.size, _PLAIN[0]), degree=min(sketch.degree, _PLAIN[1]))
+    for k, sites in enumerate(trees[:1] if plain else trees):
+        contest.enter(Attempt(f"tree {k}", partial(_fresh, sites, sketch, 1)))
 
 
 def enter_others(contest: Contest[Sketched]) -> None:

@@ -47,28 +47,38 @@ class _Mixture(Protocol):
     def split(self, values: Array) -> Law: ...
 
 
+def _factors(correlation: Array | None) -> tuple[Array, float]:
+    """The loadings ``(d, factors)``, largest first, and the width of the independent normals that complete them."""
+    if correlation is None:
+        return np.zeros((1, 0)), 1.0
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.sqrt(values - values[0]))[:, values - values[0] > _NEGLIGIBLE][:, ::-1], values[0] ** 0.5
+
+
+def node_count(correlation: Array | None) -> int:
+    """That of `factor_rule`."""
+    factors = _factors(correlation)[0].shape[1]
+    return 2 ** (1 + int(np.ceil(np.log2(max(_NODES, 2 * factors))))) if factors else 1
+
+
 def factor_rule(correlation: Array | None) -> tuple[Array, float]:
     """Equally likely offsets ``(nodes, d)``, and the width of the independent normals that complete them.
 
     Together these have the mean, the covariance and the third moments of a normal vector with this correlation.
     """
-    if correlation is None:
-        return np.zeros((1, 1)), 1.0
-    values, vectors = np.linalg.eigh(correlation)
-    loadings = (vectors * np.sqrt(values - values[0]))[:, values - values[0] > _NEGLIGIBLE][:, ::-1]
-    factors = loadings.shape[1]
-    if not factors:
+    loadings, own = _factors(correlation)
+    if not (factors := loadings.shape[1]):
         return np.zeros((1, 1)), 1.0
     from scipy.stats import qmc
 
-    power = int(np.ceil(np.log2(max(_NODES, 2 * factors))))
+    power = node_count(correlation).bit_length() - 2
     levels = qmc.Sobol(factors, scramble=False).random_base2(power)
     shifts = np.random.default_rng(0).integers(2**power, size=factors)  # or two nodes would lie on the diagonal
     levels = (((levels * 2**power).astype(int) ^ shifts) + 0.5) / 2**power
     levels[:, 0] = (1 + levels[:, 0]) / 2  # the mirror images hold the other half of the leading factor
     left, _, right = np.linalg.svd(ndtri(levels), full_matrices=False)
     half = 2 ** (power / 2) * left @ right @ loadings.T
-    return np.vstack([half, -half]), float(np.sqrt(values[0]))
+    return np.vstack([half, -half]), own
 
 
 class Leaves:

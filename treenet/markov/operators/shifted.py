@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from treenet.bases import Fourier, FullBasis, Legendre, Mapped, bases_for
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_seed, child_seed, frozen
-from treenet.markov.operators.gaussians import Law, Leaves, Mixed, factor_rule
+from treenet.markov.operators.gaussians import Law, Leaves, Mixed, node_count
 from treenet.markov.operators.model import Expectation, Model, map_chunk
 from treenet.markov.operators.sketched import sketch, with_marginals
 from treenet.markov.operators.smoothing import Axis, Smoothed
@@ -34,7 +34,7 @@ class Shifted(Model):
     ``law`` maps ``x`` to the weights of the ``states``, and then their centres and their widths. All sites share
     one state, or each has its own; the number of the weights tells which. Ends are held in the domains of
     ``y_bases``, or wrap there. ``widths`` has the narrowest common and the widest possible width of each site, and
-    ``seen`` the range of the ends that were fitted.
+    ``seen`` the range of the ends that were fitted. Where ``logged`` is true, the formula gives a site's logarithm.
     """
 
     def __init__(
@@ -47,6 +47,7 @@ class Shifted(Model):
         correlation: Array | None,
         widths: Array,
         seen: Array,
+        logged: Array | None = None,
     ) -> None:
         super().__init__(sites, bases_for(x_bases, sites.variables), bases_for(y_bases, sites.variables))
         d, self.law, self.states = self.dim, law, as_count(states, "states")
@@ -58,11 +59,15 @@ class Shifted(Model):
             raise ValueError(f"widths and seen must have the shape ({d}, 2), and widths must be positive")
         if self.correlation is not None and self.correlation.shape != (d, d):
             raise ValueError(f"correlation must be None or have the shape ({d}, {d})")
-        if not (self.widths[:, 1] <= 4 * np.ptp([basis.domain for basis in self.y_bases], axis=1)).all():
+        self.logged = frozen(np.zeros(d) if logged is None else logged, bool)
+        positive = [not basis.periodic and basis.domain[0] > 0 for basis in self.y_bases]
+        if self.logged.shape != (d,) or (self.logged > positive).any() or (states > 1 and self.logged.any()):
+            raise ValueError("logged must have an entry for each variable, true only for positive ones with one state")
+        if not (self.widths[:, 1] <= 4 * np.ptp(self._ranges, axis=1)).all():
             raise ValueError("widths are far wider than the domains of y_bases")
 
     def to_state(self) -> dict[str, Any]:
-        names = "sites", "x_bases", "y_bases", "law", "states", "correlation", "widths", "seen"
+        names = "sites", "x_bases", "y_bases", "law", "states", "correlation", "widths", "seen", "logged"
         return {name: getattr(self, name) for name in names}
 
     @classmethod
@@ -83,12 +88,16 @@ class Shifted(Model):
 
     @property
     def ranks(self) -> tuple[Tree, Array]:
-        return self.sites, np.full(len(self.sites.edges), self._shared * len(factor_rule(self.correlation)[0]))
+        return self.sites, np.full(len(self.sites.edges), self._shared * node_count(self.correlation))
+
+    @cached_property
+    def _ranges(self) -> Array:
+        return ranges_of(self.y_bases, self.logged)
 
     def axis(self, j: int) -> Axis:
         """Widths are rounded to powers of 2, so that like sites share their tables."""
-        narrow, widest = np.log2(self.widths[j])
-        return Axis(*self.y_bases[j].domain, self.y_bases[j].periodic, 2 ** np.floor(narrow), 2 ** np.ceil(widest))
+        (low, high), (narrow, widest) = self._ranges[j], np.log2(self.widths[j])
+        return Axis(low, high, self.y_bases[j].periodic, 2 ** np.floor(narrow), 2 ** np.ceil(widest), self.logged[j])
 
     def split(self, values: Array) -> Law:
         """The values of ``law``, as the weights, the centres and the widths."""
@@ -104,9 +113,9 @@ class Shifted(Model):
     @cached_property
     def _coordinates(self) -> list[Leaves]:
         """Each site's distance from the low end of its range."""
-        axes = [self.axis(j) for j in range(self.dim)]
-        tables = {axis: Smoothed(lambda y, low=axis.low: y[None] - low, axis) for axis in set(axes)}  # type: ignore[misc]
-        return [Leaves([j], [tables[axis]], None, None) for j, axis in enumerate(axes)]
+        lows = {self.axis(j): basis.domain[0] for j, basis in enumerate(self.y_bases)}
+        tables = {axis: Smoothed(partial(_above, low), axis) for axis, low in lows.items()}
+        return [Leaves([j], [tables[self.axis(j)]], None, None) for j in range(self.dim)]
 
     def means(self, points: Array) -> Array:
         law, lows = self._law_at(points), [basis.domain[0] for basis in self.y_bases]
@@ -114,6 +123,8 @@ class Shifted(Model):
 
     def waves(self, points: Array, frequencies: Array, lone: int, picks: Array) -> tuple[Array, Array]:
         weights, centres, widths = self._law_at(points)
+        if self.logged.any():
+            weights, centres, widths = _unlogged(Law(weights, centres, widths), self.logged)
         middle = self.seen.mean(axis=1)[:, None]  # so that single precision suffices
         centres, widths = (centres - middle).astype(np.float32), widths.astype(np.float32)
 
@@ -128,6 +139,7 @@ class Shifted(Model):
             (weights * each(w[:, None], 1)).sum(axis=0) * np.exp(1j * w[:, None] * middle) for w in frequencies.T[:lone]
         ]
         joint, others = [], None if self.correlation is None else self.correlation - np.eye(self.dim)
+        others = 2 * others if others is not None and self.logged.any() else others
         for rates in np.take_along_axis(frequencies[None], picks, axis=2):
             scaled, values, shares = widths * rates, each(rates, 1), weights[:, 0]
             if weights.shape[1] > 1:  # then the dependence is counted at each site's average width
@@ -147,8 +159,10 @@ class Shifted(Model):
         return None if self.correlation is None else np.linalg.cholesky(self.correlation)
 
     def _held(self, y: Array) -> Array:
-        low, high = np.transpose([(-np.inf, np.inf) if basis.periodic else basis.domain for basis in self.y_bases])
-        return self.wrapped(np.clip(y, low, high))
+        """The ends, from the values of the formula."""
+        y = np.clip(y, *np.where([basis.periodic for basis in self.y_bases], [[-np.inf], [np.inf]], self._ranges.T))
+        y[..., self.logged] = np.exp(y[..., self.logged])
+        return self.wrapped(y)
 
     def _drawn(self, law: Law, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
         """The states ``(m, n, 1 or d)``; and the normal numbers, the widths and the ends, each ``(m, n, d)``."""
@@ -187,7 +201,7 @@ class Shifted(Model):
         states, normal, widths, y = self._drawn(law, n, np.random.default_rng(seed))
         heights, slopes = at(y), np.empty_like(y)
         for j, unit in enumerate(np.eye(self.dim)):
-            step = np.maximum(_NUDGE * widths[..., j], 1e-6 * np.ptp(self.seen[j]))
+            step = np.maximum(_NUDGE * widths[..., j], 1e-6 * np.ptp(self._ranges[j]))
             slopes[..., j] = (at(y + step[..., None] * unit) - at(y - step[..., None] * unit)) / (2 * step)
         heights = (heights - heights.mean(axis=1, keepdims=True))[..., None] * n / max(n - 1, 1)
         parts = [
@@ -218,8 +232,8 @@ class Shifted(Model):
         """The marginals are exact. The dependence between sites is sketched from draws."""
         weights, centres, widths = (part[..., 0] for part in self._law_at(point[None]))
         reach = np.where(weights > _LIGHT, _TAILS * widths, np.nan)
-        ranges = zip(np.nanmin(centres - reach, axis=0), np.nanmax(centres + reach, axis=0), strict=True)
-        bases = [self._covering(j, *ends) for j, ends in enumerate(ranges)]
+        ranges = np.array([np.nanmin(centres - reach, axis=0), np.nanmax(centres + reach, axis=0)])
+        bases = [self._covering(j, *ends) for j, ends in enumerate(np.where(self.logged, self._held(ranges), ranges).T)]
         nodes, shares = _normal_rule()
         ends = self._held(centres[:, None] + widths[:, None] * nodes[:, None])
         masses = np.broadcast_to(weights[:, None] * shares[:, None], ends.shape)
@@ -230,6 +244,25 @@ class Shifted(Model):
             return Density(TreeTensor.product(self.sites, marginals), bases, floor=1e-9)
         draws = self.draw(point[None], _DRAWS, as_seed(0))[0]
         return Density(with_marginals(sketch(draws, self.sites, bases).tensor, marginals), bases)
+
+
+def ranges_of(y_bases: Sequence[FullBasis], logged: Array | None) -> Array:
+    """The domains ``(d, 2)``, or their logarithms."""
+    ranges = np.array([basis.domain for basis in y_bases], float)
+    return np.log(ranges, out=ranges, where=False if logged is None else logged[:, None])
+
+
+def _above(low: float, y: Array) -> Array:
+    return y[None] - low
+
+
+def _unlogged(law: Law, logged: Array) -> Law:
+    """Three Gaussians at each site, each with half the variance, that stand for one state's log-normal law."""
+    nodes, weights = np.array([-1, 0, 1]) * (3 / 2) ** 0.5, np.array([1, 4, 1]) / 6
+    centres, variances = law.centres + law.widths * nodes[:, None, None], law.widths.repeat(3, axis=0) ** 2 / 2
+    centres[:, logged] = np.exp(centres[:, logged] + variances[:, logged] / 2)
+    variances[:, logged] = centres[:, logged] ** 2 * np.expm1(variances[:, logged])
+    return Law(np.broadcast_to(weights[:, None, None], centres.shape), centres, np.sqrt(variances))
 
 
 def _normal_rule() -> tuple[Array, Array]:

@@ -21,13 +21,17 @@ _COMPILE_FROM = 2000  # look-ups at once
 
 
 class Axis(NamedTuple):
-    """A variable that is held between ``low`` and ``high``, or wraps there, and the widths of its Gaussians."""
+    """A variable that is held between ``low`` and ``high``, or wraps there, and the widths of its Gaussians.
+
+    If it is ``logged``, all these are of its logarithm.
+    """
 
     low: float
     high: float
     periodic: bool
     narrow: float
     widest: float
+    logged: bool
 
 
 class Smoothed:
@@ -37,7 +41,8 @@ class Smoothed:
         span = axis.high - axis.low
         cells = fft.next_fast_len(int(np.clip(_CELLS_PER_WIDTH * span / axis.narrow, *_CELLS)), real=True)
         self._low, self._cell, self._period = axis.low, span / cells, cells * axis.periodic
-        within = h((axis.low + self._cell * ((np.arange(cells) + 0.5)[:, None] + _WITHIN)).ravel())
+        places = (axis.low + self._cell * ((np.arange(cells) + 0.5)[:, None] + _WITHIN)).ravel()
+        within = h(np.exp(places) if axis.logged else places)
         self.range = float(within.min()), float(within.max())
         averages = within.reshape(len(within), cells, -1).mean(axis=2)
         self._margin = 3 if axis.periodic else 3 + math.ceil(_REACH * axis.widest / self._cell)

@@ -12,9 +12,15 @@ import numpy as np
 
 from treenet.inputs import Array, as_count
 from treenet.registry import register
+from treenet.runtime import load_kernels
 from treenet.training.maps.stack import Pullback, Saved, require_rows
 
-_CACHE_ENTRIES = 2**15  # of a hidden layer, for the points that are evaluated together
+_SMALL_PRODUCT = 10**6  # multiplications, up to which BLAS packs no copies and is about three times as fast
+_COMPILE_FROM = 2**23  # products of a weight and a number, from which numba is worth loading
+_BEND = (2.0, 0.5)  # the scale of the first bent layer, and of all offsets: a start that is nearly linear learns slowly
+
+
+_Run = Callable[[Array, Array], tuple[Array, Callable[[Array], tuple[Array, Any]]]]
 
 
 def stencil(shape: Sequence[int], periodic: bool, reach: int) -> Array:
@@ -53,9 +59,9 @@ class Perceptron(Saved):
     """From ``channels[0]`` numbers at each site to ``channels[2]``, through ``channels[1]`` hidden ones.
 
     Inputs and outputs run through the sites for one channel after another. The first layer is linear, and each later
-    one adds ``a (1 + tanh a)`` of a linear function ``a`` of the neighbours in its stencil and of the average over
-    sites. All sites share their weights, and have their own offsets in the first and last layer. With one site this
-    is a dense perceptron. Inputs are held in ``box``, the range that was trained on.
+    one adds ``a (1 + a / sqrt(1 + a^2))`` of a linear function ``a`` of the neighbours in its stencil and of the
+    average over sites. All sites share their weights, and have their own offsets in the first and last layer. With one
+    site this is a dense perceptron. Inputs are held in ``box``, the range that was trained on.
     """
 
     channels: tuple[int, int, int]
@@ -69,8 +75,8 @@ class Perceptron(Saved):
             as_count(count, "channels")
         for table in self.stencils:
             require_rows(table, self.sites + 1, "stencils")
-            if table.shape[1:] != (self.sites,) or len(table) % 2 == 0:
-                raise ValueError(f"a stencil needs an odd number of rows of {self.sites} sites, not {table.shape}")
+            if table.shape != self.stencils[0].shape or len(table) % 2 == 0:
+                raise ValueError(f"stencils need one shape, with an odd number of rows, not {table.shape}")
         if self.box.shape != (self.n_inputs, 2) or self.parameters.shape != (sum(map(math.prod, self._shapes)),):
             raise ValueError("box and parameters do not fit these channels and stencils")
 
@@ -84,6 +90,8 @@ class Perceptron(Saved):
         for layer in range(len(stencils)):
             matrix = parts[3 * layer]
             matrix += rng.standard_normal(matrix.shape) / math.sqrt(matrix.shape[1] * (1 + layer))
+            matrix *= _BEND[0] if layer == 1 else 1
+            parts[3 * layer + 2] += _BEND[1] * rng.standard_normal(parts[3 * layer + 2].shape) * bool(layer)
         return cls(channels, tuple(stencils), box, np.concatenate([part.ravel() for part in parts]))
 
     def with_offsets(self, offsets: Array) -> Perceptron:
@@ -101,6 +109,15 @@ class Perceptron(Saved):
     @property
     def n_outputs(self) -> int:
         return self.channels[2] * self.sites
+
+    @property
+    def _layer_cost(self) -> int:
+        return self.sites * self.channels[1] ** 2 * len(self.stencils[0])
+
+    @property
+    def quick_batch(self) -> int:
+        """The number of points at a time that costs least for each."""
+        return _SMALL_PRODUCT // self._layer_cost
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -122,9 +139,9 @@ class Perceptron(Saved):
             seen, average = _gather(hidden, table), hidden.mean(axis=1) if pooling.size else None
             a = (matrix @ seen).reshape(shape)
             a += offset if average is None else offset + (pooling @ average)[:, None]
-            gate = np.tanh(a) + 1 if layer else None
-            kept.append((seen, average, a, gate))
-            hidden = a if gate is None else hidden + a * gate
+            bend = a / np.sqrt(1 + a * a) if layer else None
+            kept.append((seen, average, bend))
+            hidden = a if bend is None else hidden + a * (1 + bend)
         hidden = hidden.reshape(len(hidden), -1)
         out = (last @ hidden).reshape(-1, *shape[1:]) + offsets
 
@@ -133,10 +150,10 @@ class Perceptron(Saved):
             slopes, above = self._parts(gradient), above.reshape(len(last), -1)
             slopes[-2][:], slopes[-1][..., 0] = above @ hidden.T, above.reshape(out.shape).sum(axis=2)
             below = (last.T @ above if len(last) > 1 else last.T * above).reshape(shape)
-            for layer, (seen, average, a, gate) in reversed(list(enumerate(kept))):
-                in_a = below if gate is None else below * gate * (1 + a * (2 - gate))
+            for layer, (seen, average, bend) in reversed(list(enumerate(kept))):
+                in_a = below if bend is None else below * (1 + bend * (2 - bend * bend))
                 summed = in_a.sum(axis=1)
-                slopes[3 * layer][:] = in_a.reshape(len(a), -1) @ seen.T
+                slopes[3 * layer][:] = in_a.reshape(len(in_a), -1) @ seen.T
                 slopes[3 * layer + 2][..., 0] = summed.sum(axis=1)[:, None] if layer else in_a.sum(axis=2)
                 if average is not None:
                     slopes[3 * layer + 1][:] = summed @ average.T
@@ -145,6 +162,12 @@ class Perceptron(Saved):
             return gradient, below
 
         return out.reshape(self.n_outputs, -1), pull_back
+
+    def runner(self, dtype: Any, points: int) -> _Run:
+        """`run`, or its compiled twin if ``points`` are worth it. That one gives no derivatives in the hidden layer."""
+        heavy = points * self._layer_cost * len(self.stencils) > _COMPILE_FROM
+        kernels = load_kernels("treenet.training.maps.perceptron_kernels") if heavy else None
+        return self.run if kernels is None else _Compiled(self, kernels, dtype)
 
     def _to_inputs(self, parts: list[Array], layer: int, in_a: Array) -> Array:
         (matrix, pooling), table = parts[3 * layer : 3 * layer + 2], self.stencils[layer]
@@ -158,8 +181,9 @@ class Perceptron(Saved):
 
     def values(self, flat: Array, x: Array) -> Array:
         """The values under the parameters ``flat``, in their precision."""
-        step, x = max(_CACHE_ENTRIES // (self.channels[1] * self.sites), 8), self.held(x).astype(flat.dtype)
-        return np.hstack([self.run(flat, x[:, i : i + step])[0] for i in range(0, x.shape[1], step)])
+        step, x = max(self.quick_batch, 4), self.held(x).astype(flat.dtype)
+        run = self.runner(flat.dtype, x.shape[1])
+        return np.hstack([run(flat, x[:, i : i + step])[0] for i in range(0, x.shape[1], step)])
 
     def __call__(self, x: Array) -> Array:
         return self.values(self.parameters, x)
@@ -169,6 +193,30 @@ class Perceptron(Saved):
         out, pullback = self.run(self.parameters, held)
         parts = self._parts(self.parameters)
         return out, lambda above: self._to_inputs(parts, 0, pullback(above)[1]).reshape(x.shape) * (held == x)
+
+
+class _Compiled:
+    """Keeps its work arrays from call to call, so it serves one thread, and each call spoils the last pullback."""
+
+    def __init__(self, perceptron: Perceptron, kernels: Any, dtype: Any) -> None:
+        self._channels, self._tables = perceptron.channels, np.array(perceptron.stencils, np.int64)
+        self._kernels, self._dtype = kernels, dtype
+        self._work: list[Array] = []
+
+    def __call__(self, flat: Array, x: Array) -> tuple[Array, Callable[[Array], tuple[Array, Any]]]:
+        (inputs, width, outputs), (layers, count, sites), n = self._channels, self._tables.shape, x.shape[1]
+        if not self._work or self._work[2].shape[2] != n:
+            most, size = max(inputs, width), sites * n
+            shapes = (layers, most * count, size), (layers, width, size), (layers, most, n), (width, size)
+            self._work = [np.empty(shape, self._dtype) for shape in shapes]
+        flat, out = np.require(flat, None, ["C", "W"]), np.empty((outputs, sites * n), self._dtype)
+        self._kernels.forward(flat, self._tables, np.ascontiguousarray(x).reshape(inputs, -1), *self._work, out)
+
+        def pull_back(above: Array) -> tuple[Array, Any]:
+            above = np.ascontiguousarray(above, self._dtype).reshape(out.shape)
+            return self._kernels.backward(flat, self._tables, inputs, *self._work, above), None
+
+        return out.reshape(-1, n), pull_back
 
 
 def _shapes(channels: tuple[int, int, int], stencils: Sequence[Array]) -> list[tuple[int, ...]]:
@@ -194,14 +242,14 @@ class PerceptronObjective:
     images: Sequence[tuple[Array, Array]] = ()
 
     def prepare(self, rows: Array) -> Any:
-        return rows.astype(np.float32)
+        return rows.astype(np.float32), self.perceptron.runner(np.float32, 8 * len(rows))
 
     def gradient(self, parameters: list[Array], prepared: Any, rows: Array, rng: np.random.Generator) -> list[Array]:
-        batch, split = prepared[rows].T, self.perceptron.n_inputs
+        batch, split = prepared[0][rows].T, self.perceptron.n_inputs
         if self.images:
             order, signs = self.images[int(rng.integers(len(self.images)))]
             batch = batch[order] * signs[:, None].astype(np.float32)
-        out, pullback = self.perceptron.run(parameters[0], np.ascontiguousarray(batch[:split]))
+        out, pullback = prepared[1](parameters[0], np.ascontiguousarray(batch[:split]))
         return [pullback(self.head(out, batch[split:])[1] / len(rows))[0]]
 
     def losses(self, parameters: list[Array], rows: Array) -> Array:

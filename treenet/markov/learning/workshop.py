@@ -1,0 +1,124 @@
+"""Train the perceptrons of a fit: their size, their budget, and the symmetries that they learn under."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from treenet.inputs import Array, child_seed
+from treenet.markov.learning.bases import padded
+from treenet.markov.learning.groups import Element
+from treenet.markov.learning.lattice import Lattice
+from treenet.markov.learning.table import Field, Table, rows_of
+from treenet.training import Budget, TrainingReport, descend, maps
+
+
+class Design(NamedTuple):
+    """A perceptron for `_REFERENCE` pairs: its hidden ``width``, the ``rows`` that it trains on in batches of
+    ``batch``, and its first ``rate``. On a lattice each site counts as a row.
+    """
+
+    width: int
+    rows: int
+    batch: int
+    rate: float
+
+
+_REFERENCE = 50_000  # pairs; widths grow as the fourth root of the data, and the work as the square root
+NARROW = Design(16, 1_500_000, 192, 2e-2)  # finds a few hidden directions in noise that a wide one only fits
+WIDE = Design(64, 1_500_000, 256, 6e-3)  # for sharp or many features
+TIED = Design(16, 5_000_000, 2048, 1e-2)  # a convolution; the width is for each root of a channel
+SITEWISE = Design(8, 1_250_000, 2048, 1e-2)  # the same few numbers at every site, with no neighbours
+_MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
+_PATIENCE = 0.4  # share of the budget, after which a perceptron that has gained nothing is abandoned
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """What all the regressions of one fit share. ``reports`` collects those of the perceptrons that were kept."""
+
+    elements: Sequence[Element]
+    lattice: Lattice | None
+    seed: np.random.SeedSequence
+    progress: bool | None
+    reports: dict[str, TrainingReport] = field(default_factory=dict)
+
+    def _images(self, fields: Sequence[Field], rows: Array) -> list[tuple[Array, Array]]:
+        """How each symmetry permutes ``rows``, which are those of ``fields``, and changes their signs."""
+        if len(self.elements) < 2:
+            return []
+        place = np.zeros(rows.max() + 1, int)
+        place[rows] = np.arange(len(rows))
+        images = []
+        for permutation, signs in self.elements:
+            order, factors = np.arange(len(rows)), np.ones(len(rows))
+            for own, odd in fields:
+                order[place[own[own >= 0]]] = place[own[permutation][own >= 0]]
+                factors[place[own[own >= 0]]] = signs[own >= 0] if odd else 1
+            images.append((order, factors))
+        return images
+
+    def train(
+        self,
+        name: str,
+        table: Table,
+        inputs: Sequence[Field],
+        targets: Sequence[Sequence[Field]],
+        head: Callable[[Array, Array], tuple[Array, Array]],
+        design: Design,
+        lattice: Lattice | None,
+        offsets: Array | None = None,
+    ) -> tuple[Table, Array, TrainingReport]:
+        """A perceptron of ``inputs``, tied over the ``lattice`` if there is one, and the rows of its outputs.
+
+        ``targets`` has the fields of each mirrored copy. There is an output for each target, unless ``offsets`` gives
+        the values that the outputs start from.
+        """
+        sources, sites = arranged(inputs, lattice), 1 if lattice is None else lattice.cells.shape[1]
+        rows = np.array([np.concatenate([sources, arranged(copy, lattice)]) for copy in targets])
+        outputs = rows.shape[1] - len(sources) if offsets is None else len(offsets)
+        held, seed = table.held(rows), child_seed(self.seed, *name.encode())
+        width, stencils, budget = _plan(design, table.count * len(rows), lattice)
+        spread = held.rows[:, : len(sources)]
+        box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), _MARGIN)
+        start = maps.Perceptron.random(
+            (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed)
+        )
+        start = start if offsets is None else start.with_offsets(offsets)
+        budget = replace(budget, batch=int(np.clip(start.quick_batch, -(-budget.batch // 3), budget.batch)))
+        objective = maps.PerceptronObjective(start, head, self._images([*inputs, *targets[0]], rows[0]))
+        parameters, report = descend(
+            objective,
+            [start.parameters.astype(np.float32)],
+            table.view(rows),
+            budget,
+            lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
+            seed,
+            hopeless=lambda losses, spent: spent > _PATIENCE and min(losses[1:]) > losses[0],
+            label=name,
+            progress=self.progress,
+        )
+        return *table.then(replace(start, parameters=parameters[0]), sources), report
+
+
+def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
+    """The rows of ``fields`` as a perceptron takes them: site by site, for one channel after another."""
+    if lattice is None:
+        return rows_of(fields)
+    return rows_of([Field(own.rows[lattice.cells].ravel(), own.odd) for own in fields])
+
+
+def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, list[Array], Budget]:
+    """The width, the stencils and the budget for ``count`` pairs."""
+    growth, (channels, sites) = count / _REFERENCE, (1, 1) if lattice is None else lattice.cells.shape
+    width = 4 * round(design.width * np.clip(growth**0.25, 0.5, 4) * channels**0.5 / 4)
+    stencils = [np.arange(sites)[None]] * (4 if lattice is None else 2)
+    if lattice is not None and lattice.shape:
+        reaches = [1, 1, 2, 1 if max(lattice.shape) < 64 else 4]
+        stencils = [maps.stencil(lattice.shape, lattice.periodic, reach) for reach in reaches]
+    epochs = np.clip(design.rows * growth**0.5 / (count * sites), 0.25, 100)
+    batch = max(min(design.batch // sites, max(count // 16, 32)), 8)
+    return width, stencils, Budget(float(epochs), batch, design.rate, 6)
