@@ -139,7 +139,7 @@ def row_index(data: Any) -> Any:
     if isinstance(data, Mapping):
         return next((index for index in map(row_index, data.values()) if index is not None), None)
     if isinstance(data, list | tuple):
-        indexes = [row_index(chunk) for chunk in data] if data and hasattr(data[0], "columns") else [None]
+        indexes: list[Any] = [row_index(chunk) for chunk in data] if data and hasattr(data[0], "columns") else [None]
         return None if any(index is None for index in indexes) else indexes[0].append(indexes[1:])
     index = getattr(data, "index", None)
     return index if hasattr(index, "get_indexer") else None

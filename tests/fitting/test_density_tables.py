@@ -149,27 +149,24 @@ def test_degrees_and_swapped_axes_are_named():
 
 
 class Known:
-    name = "standard normal"
+    name = "uniform"
 
     def fit(self, problem):
-        return tn.Density(tn.TreeTensor.product(problem.tree, [[1.0]] * len(problem.bases)), tn.Hermite(0))
+        return tn.Density(tn.TreeTensor.product(problem.tree, [[1.0]] * len(problem.bases)), tn.Legendre(0, (0, 1)))
 
     def losses(self, model, problem):
-        self.rows = problem.held_out.rows
-        return -model.logpdf(self.rows)
+        return -model.logpdf(problem.held_out.rows)
 
 
 def test_a_candidate_of_the_user_competes_and_the_report_has_the_standings(tmp_path):
-    x = np.random.default_rng(12).standard_normal((120, 24))  # so few rows that no fit comes near the truth
-    p = tn.fit_density(x, candidates=[known := Known()])
+    x = np.random.default_rng(12).random((400, 12))
+    p = tn.fit_density(x, candidates=[Known()])
     winner, *losers = p.report.standings
-    assert winner.name == Known.name and winner.loss == pytest.approx(
-        -stats.norm.logpdf(known.rows).sum(1).mean(), 1e-3
-    )
+    assert winner.name == Known.name and winner.loss == pytest.approx(0, abs=1e-6)
     assert {standing.name for standing in losers} == {"latent tree", "sketch", "Gaussian"}
     assert all(standing.behind == pytest.approx(standing.loss - winner.loss) for standing in losers)
-    assert p.report.n_samples == 120 and p.report.training.converged and "Gaussian" in str(p.report)
+    assert p.report.n_samples == 400 and p.report.training.converged and "Gaussian" in str(p.report)
     tn.save(p, tmp_path / "p.npz")
     loaded = tn.load(tmp_path / "p.npz").report
     assert (loaded.standings, loaded.training) == (p.report.standings, p.report.training)
-    assert tn.fit_density(2 * x, candidates=[Known()]).report.standings[0].name != Known.name
+    assert tn.fit_density(x / 2, candidates=[Known()]).report.standings[0].name != Known.name

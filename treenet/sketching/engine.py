@@ -173,12 +173,12 @@ def sketch_moments(
     settings, sketch = settings or SketchSettings(), ClusterSketch() if sketch is None else sketch
     require_sketch(sketch)
     samples = as_samples(samples, tree.variables, weights=weights, executor=executor)
-    bases = tuple(orthonormal(basis) for basis in bases_for(bases, tree.variables))
-    single = len(bases) >= _SINGLE_FROM and settings.noise > 0 and isinstance(sketch, ClusterSketch | ProductSketch)
+    legs = tuple(orthonormal(basis) for basis in bases_for(bases, tree.variables))
+    single = len(legs) >= _SINGLE_FROM and settings.noise > 0 and isinstance(sketch, ClusterSketch | ProductSketch)
     dtype, rounding = (np.float32, 1e-6) if single else (np.float64, 1e-13)
 
-    plan, layout = samples.inspect(partial(_prepare, sketch, tree, bases), _PILOT)
-    first = samples.total(partial(edge_moments, plan, bases, dtype), "edge moments", progress)
+    plan, layout = samples.inspect(partial(_prepare, sketch, tree, legs), _PILOT)
+    first = samples.total(partial(edge_moments, plan, legs, dtype), "edge moments", progress)
     if first.weight == 0:
         raise ValueError("every sample inside the domain has zero weight; widen the domain")
     warn_of_outside(first.count, first.outside)
@@ -190,12 +190,12 @@ def sketch_moments(
         ]
     spectra, modes = tuple(pair[0] for pair in solved), [pair[1] for pair in solved]
     for node in tree.nodes:
-        shape = [bases[column].size for column in node.columns] + [len(modes[e.index].inner) for e in node.edges]
+        shape = [legs[column].size for column in node.columns] + [len(modes[e.index].inner) for e in node.edges]
         check_size(shape, f"the core of {node!r} (tree.binarize() gives smaller cores)")
-    second = samples.total(partial(core_moments, plan, tree, bases, modes, dtype), "core moments", progress)
+    second = samples.total(partial(core_moments, plan, tree, legs, modes, dtype), "core moments", progress)
     if (second.count, second.outside) != (first.count, first.outside):
         raise ValueError(f"samples gave {first.count} rows and then {second.count}; it must give the same every time")
-    return SketchMoments(tree, bases, settings, spectra, second)
+    return SketchMoments(tree, legs, settings, spectra, second)
 
 
 def sketch_density(samples: Any, tree: Tree, bases: Bases, **options: Any) -> Density:

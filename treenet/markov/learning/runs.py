@@ -89,7 +89,7 @@ def _is_run_axis(name: Hashable) -> bool:
 
 
 def _runs_of_xarray(array: Any) -> Sequence[Any]:
-    if isinstance(array, Mapping):  # a Dataset, whose variables are the columns unless one alone has them all
+    if hasattr(type(array), "data_vars"):  # a Dataset, whose variables are the columns unless one alone has them all
         parts = list(array.values())
         alone = len(parts) == 1 and sum(not _is_run_axis(dim) for dim in parts[0].dims) > 1
         array = parts[0] if alone else array.to_array("variable").transpose(..., "variable")

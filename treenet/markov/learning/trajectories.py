@@ -93,7 +93,7 @@ def as_runs(trajectories: Any, variables: Sequence[Hashable] | None) -> tuple[li
 
 def _masked_as_nan(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan)
+        return np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, dict):
         return {key: _masked_as_nan(value) for key, value in data.items()}
     return [_masked_as_nan(item) for item in data] if isinstance(data, list | tuple) else data
