@@ -33,8 +33,9 @@ RELEASED = {
     "treenet.markov": """SDE(drift,diffusion,dim,time_dependent,*,symmetries,shape) Langevin(grad_potential,beta,dim)
         OrnsteinUhlenbeck(A,sigma) GinzburgLandau(shape,lam,beta,*,periodic) Symmetry(permutation,signs)
         simulate(sde,x0,t,dt,seed,*,times,t0,executor) learn_operator(sde,domain,t,dt,n_paths)
-        learn_operators(sde,domain,times) fit_operator(x0,xt,domain,*,weights) learn_evolution(sde,domain,times,dt,n_paths)
-        fit_trajectories(trajectories,lag,basis,*,domain) BackwardEvolution ForwardEvolution Dynamics interlace(sites)""",
+        learn_operators(sde,domain,times) fit_operator(x0,xt,domain,*,weights) BackwardEvolution
+        learn_evolution(sde,domain,times,dt,n_paths) fit_trajectories(trajectories,lag,basis,*,domain)
+        ForwardEvolution Dynamics interlace(sites)""",
     "treenet.markov:MarkovOperator": """backward forward mean sample transition valid estimate_error joint kernel tree
         domain t report choices held_out dynamics""",
     "treenet.markov:Solution": "grad valid to_function",

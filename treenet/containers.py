@@ -77,6 +77,15 @@ def column_names(data: Any) -> list[Hashable] | None:
     return None if names is None else list(names)
 
 
+def named_row(row: Any) -> dict[Hashable, Any] | None:
+    """The entries of a Series, a flat DataArray, a named tuple or a dict of numbers, if strings name them all."""
+    row = row.to_series() if is_xarray(row) and getattr(row, "ndim", 0) == 1 else row
+    row = row._asdict() if isinstance(row, tuple) and hasattr(row, "_asdict") else row
+    if not (isinstance(row, dict) or is_series(row)) or is_dask(row):
+        return None
+    return dict(row.items()) if all(isinstance(k, str) and np.isscalar(v) for k, v in row.items()) else None
+
+
 def columns_by_name(table: Any, variables: Sequence[Hashable], name: str) -> Any:
     """The values of a table's columns in the order of ``variables``: an array, or a Dask array if they are lazy."""
     columns = column_names(table) or []
@@ -161,10 +170,16 @@ def aligned(values: Any, data: Any, name: str) -> Any:
     )
 
 
+def is_grouped(data: Any) -> bool:
+    """Whether this is a ``groupby`` or ``resample`` of pandas or xarray, or a list of its items."""
+    if isinstance(data, list):
+        return bool(data) and all(map(_is_keyed_table, data))
+    return type(data).__name__.endswith(("GroupBy", "Resampler", "Resample"))
+
+
 def groups_of(data: Any) -> list[Any] | None:
-    """The groups of a ``groupby`` or ``resample``, or of a list of its items, less the keys' columns; else None."""
-    listed = isinstance(data, list) and data and all(_is_keyed_table(item) for item in data)
-    if not listed and not type(data).__name__.endswith(("GroupBy", "Resampler", "Resample")):
+    """The groups, without the columns that they are grouped by, or None unless ``data`` `is_grouped`."""
+    if not is_grouped(data):
         return None
     items = [(key if isinstance(key, tuple) else (key,), group) for key, group in data]
     if not items or not hasattr(items[0][1], "columns"):

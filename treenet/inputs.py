@@ -19,6 +19,7 @@ from treenet.containers import (
     is_dask,
     is_series,
     is_xarray,
+    named_row,
     row_index,
 )
 
@@ -161,7 +162,10 @@ def as_rows(x: Any, variables: Sequence[Hashable], name: str = "x") -> tuple[Any
     and `require_finite`. The columns of a DataFrame, Dataset or dict are matched by name, as are the entries of
     one of their rows. If there is one variable, a longer vector is a column of points.
     """
-    d = len(variables)
+    d, listed = len(variables), isinstance(x, list) and len(x) > 0
+    if (first := named_row(x[0] if listed else x)) and first.keys() >= set(variables):
+        named = [named_row(row) or {} for row in x] if listed else []
+        x = {v: [row.get(v, np.nan) for row in named] for v in variables} if listed else first
     if is_series(x) and (d > 1 or _names_a_row(x, variables)):
         x = columns_by_name(x.to_frame().T, variables, name)[0]
     elif column_names(x) is not None:

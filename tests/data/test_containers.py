@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from treenet.bases import Fourier
+from treenet.bases import Fourier, Legendre, Mapped
 from treenet.data import Samples, as_samples, warn_if_degrees
 from treenet.errors import AccuracyWarning
 from treenet.inputs import aligned, as_floats, as_points
@@ -146,3 +146,23 @@ def test_a_transposed_frame_and_a_column_of_run_labels_are_named():
         read_trajectories(FRAME.T, None)
     with pytest.warns(AccuracyWarning, match=r"groupby\('run_id'\)"):
         read_trajectories(FRAME.assign(run_id=np.repeat([1, 2], 300)), None)
+
+
+def test_rows_with_names_are_matched_by_them():
+    turned = FRAME[["b", "a"]][:3]
+    for rows in (turned.to_dict("records"), list(turned.itertuples()), [row for _, row in turned.iterrows()]):
+        np.testing.assert_array_equal(as_points(rows, "ab")[0], ROWS[:3])
+    for row in (xr.DataArray(turned)[0], next(turned.itertuples(index=False))):
+        point, single = as_points(row, "ab")
+        assert single and (point == ROWS[:1]).all()
+
+
+def test_groups_are_not_paired_with_a_whole_table():
+    with pytest.raises(ValueError, match="x0 and xt cannot be paired"):
+        Samples.side_by_side({"x0": FRAME.groupby(np.arange(600) % 2), "xt": FRAME}).head(600)
+
+
+def test_the_weights_of_a_marginal_follow_the_index():
+    weights = np.exp(FRAME["a"])
+    plain, turned = (Mapped.from_samples(Legendre(2), FRAME["a"], weights=w) for w in (weights.values, weights[::-1]))
+    assert plain == turned

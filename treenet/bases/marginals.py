@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from treenet.bases.measures import Domain, as_open_domain
-from treenet.inputs import Array, as_floats, require_finite
+from treenet.inputs import Array, aligned, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, as a share of the mass below it, so that levels stay distinct
 _ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
@@ -69,7 +69,7 @@ def _with_tails(points: Array, levels: Array, domain: Domain, count: float) -> t
 def _tally(values: Any, weights: Any) -> tuple[Array, Array, Array, float]:
     """The distinct values, the share and the count of each, and the effective number of samples."""
     column = as_floats(values, "values")
-    mass = np.ones(column.shape) if weights is None else as_floats(weights, "weights")
+    mass = np.ones(column.shape) if weights is None else as_floats(aligned(weights, values, "weights"), "weights")
     if column.ndim != 1 or mass.shape != column.shape:
         raise ValueError(f"values and weights have shapes {column.shape} and {mass.shape}; both must be (n,)")
     require_finite(column[:, None], "values")

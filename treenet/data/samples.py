@@ -28,7 +28,7 @@ from treenet.data.shards import (
     variables_of,
 )
 from treenet.data.survey import Survey, survey_of, thinned_by_weight
-from treenet.inputs import Array, aligned, as_floats, frozen, groups_of, row_index
+from treenet.inputs import Array, aligned, as_floats, frozen, row_index
 from treenet.relay import Relay
 from treenet.runtime import progress_bar
 
@@ -53,9 +53,7 @@ class Samples:
     def _open(
         self, sources: Mapping[str, Any], variables: Sequence[Hashable] | None, weights: Any, executor: Any
     ) -> None:
-        if weights is not None and row_index(weights) is None and any(map(groups_of, sources.values())):
-            raise ValueError("a groupby reorders the rows, so weights must be a Series with the table's index")
-        tables, sources = [], {name: unwrapped(source) for name, source in sources.items()}
+        tables = []
         for name, source in sources.items():
             tables.append(as_table(source, variables, name))
             variables = tables[0].variables
@@ -67,8 +65,10 @@ class Samples:
             raise ValueError(f"{' and '.join(sources)} must have the same number of rows, not {lengths}")
         labels = [v if len(tables) == 1 else (table.name, v) for table in tables for v in table.variables]
         count = -(-lengths[0] // shard_rows(len(labels))) if len(lengths) == len(tables) else None
-        first = tables[0].data if isinstance(tables[0].data, list) else next(iter(sources.values()))
-        weights = aligned(weights, first, "weights")
+        if weights is not None:
+            if tables[0].grouped and row_index(weights) is None:
+                raise ValueError("a groupby reorders the rows, so weights must be a Series with the table's index")
+            weights = aligned(weights, unwrapped(next(iter(sources.values()))), "weights")
         self._start(partial(table_shards, tables, _as_weights(weights)), count, labels, executor)
         self._in_caller = len(lazy) < len(tables) or not workers.is_client(executor)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet.containers import column_names, columns_by_name, groups_of, is_dask, is_series, is_xarray
+from treenet.containers import column_names, columns_by_name, groups_of, is_dask, is_grouped, is_series, is_xarray
 from treenet.data.dask_arrays import DaskRows
 from treenet.errors import warn
 from treenet.inputs import Array, as_floats, as_rows, require_finite
@@ -83,6 +83,7 @@ class Table:
     name: str
     variables: tuple[Hashable, ...]
     data: Any
+    grouped: bool = False  # whether a ``groupby`` has reordered the rows
 
 
 @dataclass(frozen=True)
@@ -119,11 +120,11 @@ def shard_rows(columns: int) -> int:
 
 def as_table(source: Any, variables: Sequence[Hashable] | None, name: str) -> Table:
     """Classify a source without reading it. Unnamed columns are numbered."""
-    source = unwrapped(source)
+    source, grouped = unwrapped(source), is_grouped(source)
     own = _labels_of(source, name)
     labels = own if variables is None else tuple(variables)
     if _is_chunked(source):
-        return Table(name, labels, source)
+        return Table(name, labels, source, grouped)
     if column_names(source) is not None:
         source = columns_by_name(source, labels, name)
     elif is_xarray(source):
@@ -211,6 +212,9 @@ def _pieces(table: Table, size: int) -> Iterator[tuple[Any, int]]:
 def table_shards(tables: Sequence[Table], weights: Array | None) -> Iterator[Shard]:
     """The shards of tables that stand side by side."""
     labels = tuple((table.name, table.variables) for table in tables)
+    if len({table.grouped for table in tables}) > 1:
+        names = " and ".join(table.name for table in tables)
+        raise ValueError(f"a groupby reorders the rows, so those of {names} cannot be paired; pass the whole tables")
     size = shard_rows(sum(len(table.variables) for table in tables))
     streams = [_pieces(table, size) for table in tables]
     start = 0
