@@ -8,6 +8,7 @@ import numpy as np
 
 TIME = re.compile(r"(t|time\w*|frames?|steps?|index|unnamed: 0)(\W.*|_\w+)?$", re.IGNORECASE)
 RUN = re.compile(r"(run|traj|trajectory|replica|walker)(\W?id|_id)?$", re.IGNORECASE)
+BIAS = re.compile(r"(bias|\.rct|\.work|\.force2)$")
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$")
 
 
@@ -48,7 +49,12 @@ def read_table(text):
     decimal = "," if separator != "," and "," in body[first + 1] else "."
     rows = io.StringIO("\n".join(body[first:]))
     table = pd.read_csv(rows, sep=separator or r"\s+", header=None, decimal=decimal, skipinitialspace=True, comment="#")
+    if re.search(r"^@.*Ramachandran", text, re.MULTILINE) and table.shape[1] == 3:
+        return by_residue(table.set_axis(["phi", "psi", "residue"], axis=1))
+    if re.search(r"^@.*Average Angle", text, re.MULTILINE) and table.shape[1] > 3:
+        table = table.drop(columns=1)  # gmx angle -all writes the average before the angles
     above = lines[: lines.index(body[first])]
+    above += [line for line in body[:first] if len(cells(line, separator)) == table.shape[1]][:1]  # names, not units
     fields = re.search(r"^#!\s*FIELDS(.*)", text, re.MULTILINE)
     names = fields[1].split() if fields else cells(above[-1].lstrip("# "), separator) if above else []
     if len(names) == table.shape[1] and not above[-1].startswith("@"):
@@ -58,7 +64,15 @@ def read_table(text):
     elif re.search(r"^@\s*xaxis\s+label.*time", text, re.MULTILINE | re.IGNORECASE) or counts_up(table[0]):
         table = table.rename(columns={0: "time"})
     periodic = re.findall(r"^#!\s*SET\s+min_(\S+)", text, re.MULTILINE)  # which leaves out biases and distances
-    return table[[c for c in table if not periodic or c in periodic or c == "time"]].dropna(axis=1, how="all")
+    kept = [c for c in table if c == "time" or (c in periodic if periodic else not BIAS.search(str(c)))]
+    return table[kept].dropna(axis=1, how="all")
+
+
+def by_residue(table):
+    """gmx rama writes a row for each residue in each frame."""
+    wide = table.set_index([table.groupby("residue").cumcount(), "residue"]).unstack()
+    names = [(angle, residue) for residue in table["residue"].unique() for angle in ("phi", "psi")]
+    return wide[names].set_axis([" ".join(name) for name in names], axis=1)
 
 
 def counts_up(column):

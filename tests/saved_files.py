@@ -13,8 +13,13 @@ from treenet import markov
 from treenet.functions import Mapped
 
 DIRECTORY = Path(__file__).parent / "saved_v1"
+LATER = Path(__file__).parent / "saved_later"  # types that the first release did not have
 POINTS = np.array([[0.1, 0.7, 0.4, 0.9, 0.3, 2], [0.8, 0.2, 0.6, 0.1, 0.5, 0], [0.5, 0.5, 0.9, 0.3, 0.7, 1]])
 STATES = POINTS[:, :2]
+
+
+def path_of(name):
+    return (DIRECTORY if (DIRECTORY / f"{name}.npz").exists() else LATER) / f"{name}.npz"
 
 
 def tree():
@@ -77,6 +82,10 @@ def evolution():
     return markov.learn_evolution(linear(), (-2, 2), [0, 1, 2], dt=0.01, n_paths=5000, degree=8, max_rank=4)
 
 
+def table_density():
+    return tn.fit_density(np.maximum(np.random.default_rng(0).standard_normal((400, 2)).cumsum(axis=1), 0))
+
+
 def read_tree(tree):
     layout = [(node.label, node.variables, node.parent and node.parent.label) for node in tree.nodes]
     return {"variables": repr(tree.variables), "nodes": repr(layout)}
@@ -116,6 +125,7 @@ FILES = {
     "combination": (combination, read_function),
     "interpolant": (interpolant, read_function),
     "density": (density, read_density),
+    "table_density": (table_density, read_density),
     "expansion": (lambda: density().function, read_function),
     "operator": (operator, read_operator),
     "latent_operator": (latent_operator, read_operator),
@@ -125,11 +135,11 @@ FILES = {
 }
 
 if __name__ == "__main__":
-    DIRECTORY.mkdir(exist_ok=True)
+    LATER.mkdir(exist_ok=True)
     for name, (make, read) in FILES.items():
-        if not (DIRECTORY / f"{name}.npz").exists():
+        if not path_of(name).exists():
             obj = make()
             values = {key: np.asarray(value).tolist() for key, value in read(obj).items()}
-            (DIRECTORY / f"{name}.json").write_text(json.dumps(values, allow_nan=False) + "\n")
-            tn.save(obj, DIRECTORY / f"{name}.npz")
+            path_of(name).with_suffix(".json").write_text(json.dumps(values, allow_nan=False) + "\n")
+            tn.save(obj, path_of(name))
             print(f"wrote {name}")

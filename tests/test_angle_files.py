@@ -28,6 +28,11 @@ FILES = {
     "timed.dat": plain(TIMED),
     "COLVAR": "#! FIELDS time phi psi metad.bias\n#! SET min_phi -pi\n#! SET min_psi -pi\n"
     + plain(TIMED.assign(b=50.0)),
+    "COLVAR.0": "#! FIELDS time phi psi metad.bias\n" + plain(TIMED.assign(b=1.0)),
+    "units.csv": "time,phi,psi\nps,rad,rad\n" + TIMED.to_csv(header=False),
+    "rama.xvg": '@ title "Ramachandran Plot"\n' + "".join(f"{a} {b} ALA-2\n" for a, b in np.degrees(ANGLES)),
+    "all.xvg": '@ title "Average Angle: dih"\n@ xaxis label "Time (ps)"\n'
+    + "".join(f"{t} {(a + b) / 2} {a} {b}\n" for t, (a, b) in enumerate(np.degrees(ANGLES))),
     "angles.xvg": '# gmx\n@ xaxis label "Time (ps)"\n@TYPE xy\n' + plain(np.degrees(TIMED)) + "&\n",
 }
 

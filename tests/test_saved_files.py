@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
-from saved_files import DIRECTORY, FILES
+from saved_files import FILES, path_of
 
 import treenet as tn
 from treenet import registry
@@ -16,14 +16,14 @@ from treenet.errors import FormatError
 
 
 def members_and_header(name):
-    with np.load(DIRECTORY / f"{name}.npz") as file:
+    with np.load(path_of(name)) as file:
         return dict(file), json.loads(str(file["header"]))
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_committed_file_loads_and_saves_to_its_values(name, tmp_path):
-    expected, read = json.loads((DIRECTORY / f"{name}.json").read_text()), FILES[name][1]
-    loaded = tn.load(DIRECTORY / f"{name}.npz")
+    expected, read = json.loads(path_of(name).with_suffix(".json").read_text()), FILES[name][1]
+    loaded = tn.load(path_of(name))
     tn.save(loaded, tmp_path / "again.npz")
     assert members_and_header(name)[1]["version"] == 1
     for values in (read(loaded), read(tn.load(tmp_path / "again.npz"))):
@@ -43,7 +43,7 @@ def test_every_savable_type_is_in_a_committed_file():
 
 def test_the_files_load_in_a_process_that_imported_only_the_core():
     code = "import sys, treenet; print(*(type(treenet.load(path)).__name__ for path in sys.argv[1:]))"
-    paths = [DIRECTORY / f"{name}.npz" for name in ("density", "evolution", "operator")]
+    paths = [path_of(name) for name in ("density", "evolution", "operator")]
     result = subprocess.run([sys.executable, "-c", code, *paths], capture_output=True, text=True)
     assert result.stdout.split() == ["Density", "Evolution", "MarkovOperator"], result.stderr
 
@@ -57,10 +57,10 @@ def integers(value):
             yield value, key
 
 
-@pytest.mark.parametrize("name", ["tensor", "function", "combination", "expansion", "operator"])
+@pytest.mark.parametrize("name", ["tensor", "function", "combination", "expansion", "operator", "table_density"])
 def test_no_number_in_a_header_can_make_loading_allocate_much(name, tmp_path):
     members, header = members_and_header(name)
-    tn.load(DIRECTORY / f"{name}.npz")  # the true file is accepted, and its plugin is imported before memory is traced
+    tn.load(path_of(name))  # the true file is accepted, and its plugin is imported before memory is traced
     refusals = 0
     tracemalloc.start()
     try:

@@ -92,7 +92,7 @@ def _runs_of_xarray(array: Any) -> Sequence[Any]:
     if hasattr(type(array), "data_vars"):  # a Dataset, whose variables are the columns unless one alone has them all
         parts = list(array.values())
         alone = len(parts) == 1 and sum(not _is_run_axis(dim) for dim in parts[0].dims) > 1
-        array = parts[0] if alone else array.to_array("variable").transpose(..., "variable")
+        array = parts[0] if alone else array.to_dataarray("variable").transpose(..., "variable")
     dims = list(array.dims)
     if not 1 <= len(dims) <= 3:
         raise ValueError(f"trajectories has the dimensions {dims}; it needs time, and at most runs and variables too")
