@@ -3,6 +3,7 @@
 A sweep solves for each core in turn, while all the others are orthogonal towards it. An entry's prior variance
 follows from the singular values along its axes, so weak directions are damped and die out. On the way down, each edge
 gains the directions in which the residuals are steepest; on the way up, it loses those that noise would explain.
+A sweep that may not grow also cuts each variable's degree where noise would explain the rest.
 """
 
 from __future__ import annotations
@@ -23,9 +24,8 @@ _NEGLIGIBLE = 0.03  # an entry whose prior variance is under this share of its s
 _WORTH_A_RANK = 1.5  # times the energy that noise would give the parameters of one direction
 _NEW_DIRECTIONS = 2  # for an edge in one sweep
 _MOST_UNKNOWNS, _WIDEST = 600, 1024  # in one solve, and on one side of an edge that may grow
-_POWER = 0.5
-_OWN = 0.0
-_EP = 0.5
+_POWER = 0.5  # of an index's energy, in the prior; a whole power would starve entries that are weak on two axes
+_WORTH_A_DEGREE = 3.0  # times the gain that noise would give; at Akaike's 2, a useless degree stays too often
 
 
 def _spreads(node: Node, core: Array, rows: Observations, sampling: float) -> list[Array]:
@@ -52,7 +52,7 @@ def prior_variances(node: Node, core: Array, rows: Observations, sampling: float
     seen = core**2 > sampling
     scale = np.mean(core[seen] ** 2 / shape[seen]) if seen.any() else sampling
     scale *= max(seen.sum(), 1) / max(np.sum(scale * shape > sampling), seen.sum(), 1)
-    return scale * shape + _OWN * core**2
+    return scale * shape
 
 
 def worth_solving(prior: Array, sampling: float, most: int) -> Array:
@@ -115,6 +115,12 @@ class Sweep:
         prior, old = prior_variances(node, core, self.rows, self.noise / len(self.rows)).ravel(), core.ravel()
         free = worth_solving(prior, self.noise / len(self.rows), _MOST_UNKNOWNS)
         gram, moments = self._normal_equations(legs, np.unravel_index(free, core.shape), old[free])
+        for axis, column in enumerate(node.columns):
+            if not self.grow and self.rows.ordered[column]:
+                degrees = np.unravel_index(free, core.shape)[axis]
+                keep = degrees <= self._best_degree(degrees, gram, moments + gram @ old[free], prior[free])
+                moments = moments[keep] + gram[np.ix_(keep, ~keep)] @ old[free[~keep]]
+                free, gram = free[keep], gram[np.ix_(keep, keep)]
         ridge = self.noise / prior[free]
         factor = inverse_factor(gram, ridge)
         new = np.zeros(core.size)
@@ -126,6 +132,15 @@ class Sweep:
             core = transform(core, axis, turn.T)
         self.cores[node.index] = core
         self.work += len(self.rows) * (len(free) * (len(free) + 100) + 10 * core.size + 1000) + len(free) ** 3
+
+    def _best_degree(self, degrees: Array, gram: Array, moments: Array, prior: Array) -> int:
+        """Where to cut. Row by row, a Cholesky factor gives what each entry adds to those of lower degree."""
+        order = np.argsort(degrees, kind="stable")
+        ridge = self.noise / prior[order]
+        factor = inverse_factor(gram[np.ix_(order, order)], ridge)
+        gains = (factor @ moments[order]) ** 2 / self.noise - _WORTH_A_DEGREE * (1 - ridge * np.diag(factor) ** 2)
+        beyond = np.cumsum(np.bincount(degrees[order], gains)[::-1])[::-1]  # from the top, to keep the small ones
+        return max(int(np.argmin(np.append(beyond[1:], 0))), int(degrees.min()))
 
     def _normal_equations(self, legs: Sequence[Array], indices: Sequence[Array], old: Array) -> tuple[Array, Array]:
         """The Gram matrix of the entries at ``indices``, and their moments with what the values ``old`` leave."""
@@ -154,7 +169,7 @@ class Sweep:
         """The products of all of a node's legs but one, and the prior spread of each."""
         legs, spreads = self._legs(node), _spreads(node, core, self.rows, self.noise / len(self.rows))
         del legs[axis], spreads[axis]
-        return row_products(first, legs), reduce(np.multiply.outer, spreads, np.ones(())).ravel() ** _EP
+        return row_products(first, legs), reduce(np.multiply.outer, spreads, np.ones(())).ravel() ** 0.5
 
     def _enriched(self, node: Node, outer: Array, inner: Array, count: int) -> tuple[Array, Array]:
         """The two sides of an edge, with the steepest directions that neither has yet."""

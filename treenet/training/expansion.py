@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _SURPRISE = 2.0  # added for a set of variables that no term has yet, besides th
 _HEAD_START = 8.0  # of the next degrees of present terms, in the race for the shortlist
 _PARENTS, _SHORTLIST = 192, 256  # terms that are extended, and products that are looked at exactly, in one round
 _RUNS = 256  # of consecutive rows, whose sums are taken as independent
-_ROUNDS = 40
+_ROUNDS = 40  # at most; each may double the terms, so the work or the gain runs out first
 _SETTLED = 2e-3  # share of the squared error, under which a round's gain is not worth another
 _MOST_TERMS, _MOST_VALUES = 1200, 2**25  # bound the cubic algebra, and the memory of the terms' values
 
@@ -204,7 +204,7 @@ class _Growth:
     def prune(self) -> None:
         self.inflation = _inflations(self.values, self.residuals)
         covariance = self.factor.T @ self.factor
-        keep, self.ridge = shrink(covariance, self.coefficients, self.ridge, self.noise * self.inflation)
+        keep, self.ridge = shrink(covariance, self.coefficients, self.ridge, self.noise * self.inflation, _EXIT)
         self.terms = [self.terms[i] for i in keep]
         self.values, self.gram = self.values[keep], self.gram[np.ix_(keep, keep)]
         self.ridge, self.inflation = self.ridge[keep], self.inflation[keep]
@@ -212,7 +212,7 @@ class _Growth:
         self.solve()
 
 
-def shrink(covariance: Array, coefficients: Array, ridge: Array, noise: Array) -> tuple[Array, Array]:
+def shrink(covariance: Array, coefficients: Array, ridge: Array, noise: Array, least: float) -> tuple[Array, Array]:
     """The terms to keep, dropping the weakest one by one, and the penalties that maximise the evidence."""
     covariance, kept = covariance.copy(), np.ones(len(ridge), bool)
     while True:
@@ -221,7 +221,7 @@ def shrink(covariance: Array, coefficients: Array, ridge: Array, noise: Array) -
         scores = np.where(kept, (coefficients / variances) ** 2 / (precision * noise), np.inf)
         scores[0] = np.inf
         worst = int(np.argmin(scores))
-        if scores[worst] >= _EXIT:
+        if scores[worst] >= least:
             return np.flatnonzero(kept), precision / (scores - 1)
         share = covariance[worst] / variances[worst]
         coefficients = coefficients - share * coefficients[worst]
@@ -244,6 +244,32 @@ def grow(rows: Observations, order: int, budget: float, start: Sequence[Term] = 
         if converged:
             break
     return Expansion(growth.terms, growth.coefficients, growth.ridge, float(np.median(growth.inflation)), converged)
+
+
+def widened(expansion: Expansion, rows: Observations, reach: int) -> Expansion:
+    """The same function, with idle terms that differ from its strongest ones in one degree, by up to ``reach``."""
+    terms = dict.fromkeys(expansion.terms)
+    most = min(2 * len(terms) + _SHORTLIST // 2, _MOST_TERMS)
+    for i in np.argsort(-np.abs(expansion.coefficients), kind="stable"):
+        term = expansion.terms[i]
+        for column, k in term or [(column, 0) for column in range(len(rows.sizes))]:
+            if len(terms) < most and rows.ordered[column]:
+                near = range(max(k - reach, 0), min(k + reach + 1, rows.sizes[column]))
+                terms.update(dict.fromkeys(_with(term, column, other) for other in near))
+    new = len(terms) - len(expansion.terms)
+    # Such a term was too small for ``rows`` to admit, which says how small it is.
+    ridge = np.append(expansion.ridge, np.full(new, len(rows) / _ENTRY))
+    return replace(expansion, terms=list(terms), coefficients=np.pad(expansion.coefficients, (0, new)), ridge=ridge)
+
+
+def pruned(expansion: Expansion, gram: Array, noise: float) -> Expansion:
+    """An expansion without the terms that do not matter, given the ``gram`` matrix of the rows that it fits."""
+    old, factor = expansion.coefficients, inverse_factor(gram, expansion.ridge)
+    keep, ridge = shrink(factor.T @ factor, old, expansion.ridge, np.full(len(old), noise), _ENTRY)
+    factor = inverse_factor(gram[np.ix_(keep, keep)], ridge := ridge[keep])
+    pull = np.delete(gram[keep], keep, axis=1) @ np.delete(old, keep) + (expansion.ridge[keep] - ridge) * old[keep]
+    terms = [expansion.terms[i] for i in keep]
+    return replace(expansion, terms=terms, coefficients=old[keep] + factor.T @ (factor @ pull), ridge=ridge)
 
 
 def linear(rows: Observations) -> Expansion:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from treenet.network import Node, TreeTensor, contract_core, svd
 from treenet.network.linalg import transform, unfold
 from treenet.training.alternating import entry_values, prior_variances, worth_solving
 from treenet.training.expansion import Expansion, term_values
-from treenet.training.observations import Observations, inverse_factor
+from treenet.training.observations import EXACT, Observations, inverse_factor
 
-_MOST_PARAMETERS = 1500
-_PASSES = 5
+_MOST_PARAMETERS = 1500  # bounds the cubic algebra
+_PASSES = 5  # over a stream, at most; the second usually settles
 _SETTLED = 0.05  # share of the error that noise leaves in the parameters, under which a step's gain is not worth a pass
 _CURVATURE_WORK = 4e10  # multiplications, which bound the rows that the curvature is taken from
+
+_Model = TypeVar("_Model", bound="Model")
 
 
 class Model(Protocol):
@@ -35,7 +37,7 @@ class Model(Protocol):
     def linearised(self, rows: Observations) -> tuple[Array, Array]:
         """The residuals, and the derivatives of the fitted values as ``(parameters, n)``."""
 
-    def moved(self, step: Array) -> Model: ...
+    def moved(self: _Model, step: Array) -> _Model: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,14 +144,15 @@ def stepped(model: Entries, rows: Observations) -> TreeTensor:
 
 
 def refitted(
-    model: Model, sample: Observations, total: Callable[[Model], Array], weight: float, inflation: float
-) -> Model:
+    model: _Model, sample: Observations, total: Callable[[Model], Array], weight: float, inflation: float
+) -> tuple[_Model, Array, float]:
     """``model`` fitted to all the rows, which weigh ``weight`` times the ``sample`` and give ``total`` as `sums`.
 
-    ``inflation`` is that of the noise which the model's penalties allow for.
+    ``inflation`` is that of the noise which the model's penalties allow for. Also returned are the curvature of
+    the squared error, and the noise that the parameters' errors are to be reckoned with.
     """
-    stride = math.ceil(len(sample) * len(model.ridge) ** 2 / _CURVATURE_WORK)
-    gram = _curvature(model, sample.where(slice(None, None, stride)))[0] * (stride * weight)
+    some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / _CURVATURE_WORK))
+    gram = _curvature(model, some)[0] * (weight * len(sample) / len(some))
     found, size = total(model), len(model.ridge)
     noise = found[0] / (weight * len(sample)) + 1e-300
     # Rows that repeat each other add less knowledge than their number says, and the gradient's runs show by how much.
@@ -166,4 +169,4 @@ def refitted(
             best, found, offset = model.moved(tried), there, tried
         else:
             length /= 3
-    return best
+    return best, gram, max(found[0] / (weight * len(sample)), EXACT) * repeats

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +42,14 @@ class Observations:
         """Some of the rows."""
         along = None if self.along is None else self.along[part]
         return Observations([leg[:, part] for leg in self.legs], self.y[part], self.roots[part], self.ordered, along)
+
+    def thinned(self, stride: int) -> Observations:
+        """One row in every ``stride``, or in a few more, so as not to fall in step with the slopes of each point."""
+        width = 1 if self.along is None else len(np.unique(self.along))
+        while math.gcd(stride, width) > 1:
+            stride += 1
+        part = self.where(slice(None, None, stride))
+        return replace(part, legs=[np.ascontiguousarray(leg) for leg in part.legs])
 
     def chunks(self) -> Iterator[Observations]:
         return (self.where(slice(start, start + CHUNK)) for start in range(0, len(self), CHUNK))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,19 +15,21 @@ from treenet.inputs import Array, child_seed
 from treenet.network import Tree, TreeTensor
 from treenet.runtime import raise_if_cancelled
 from treenet.training.alternating import Sweep
-from treenet.training.expansion import Expansion, grow, linear
+from treenet.training.expansion import Expansion, grow, linear, pruned, widened
 from treenet.training.newton import Coefficients, Entries, Model, refitted, stepped
 from treenet.training.observations import EXACT, Observations
 
 _EXPANSION_WORK, _TREE_WORK = 5e10, 1e11  # multiplications that one candidate may spend: a few seconds
-_MOST_RANK = 32
+_MOST_RANK = 32  # past this, an inner core has far more entries than one solve takes
 _SWEEPS, _PATIENCE = 60, 3  # at most, and in a row without progress
 _PROGRESS = 0.02  # share by which a sweep must lower the held-out loss; less for many rows, where less is significant
 _NEWTON_GAIN = 0.5  # share of the training loss under which a Newton step is closing in on an exact fit
-_LAST_SWEEPS = 3
-_STRENGTH = 1.0
-_DECAY = 0.7
-_FIRST_NOISE = 0.1
+_LAST_SWEEPS = 3  # on training and held-out rows together; more change little
+_SPARE_DEGREES = 2  # that a stream may add to what its subsample chose; two, as even functions skip every other
+_DECAY = 0.7  # from one degree to the next in a random start, so that it is smooth
+_FIRST_NOISE = 0.1  # assumed at a random start; all of the variance would shrink it to nothing
+_HEAT = 8000  # rows on which a random start must first show promise, if there are twice as many
+_PROMISE = 0.9  # share of the variance explained by the leader that it must explain there
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +93,10 @@ class SparseFit:
         return replace(self, expansion=replace(more, converged=more.converged or self.converged))
 
     def on_all(self, sample: Observations, total: Callable[[Model], Array], weight: float) -> SparseFit:
-        """This fit with its coefficients fitted to a stream; see `refitted`."""
-        model = refitted(Coefficients(self.expansion), sample, total, weight, self.expansion.inflation)
-        return replace(self, expansion=model.expansion)
+        """This fit on a stream, which may show terms that were lost in the sample's noise; see `refitted`."""
+        start = widened(self.expansion, sample, _SPARE_DEGREES) if self.order else self.expansion
+        model, precision, noise = refitted(Coefficients(start), sample, total, weight, start.inflation)
+        return replace(self, expansion=pruned(model.expansion, precision, noise) if self.order else model.expansion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +113,18 @@ class TreeFit:
     def sizes(self) -> list[int]:
         return list(self.tensor.sizes)
 
+    def padded(self, sizes: Sequence[int]) -> TreeFit:
+        """The same function, with room for ``sizes`` functions of each variable that it depends on."""
+        pairs = zip(self.tensor.tree.variables, sizes, self.tensor.sizes, strict=True)
+        return replace(self, tensor=self.tensor.apply({v: np.eye(new, old) for v, new, old in pairs if old > 1}))
+
     def residuals(self, rows: Observations) -> Array:
         return rows.residuals(self.tensor)
 
     def swept(self, rows: Observations, *, grow: bool) -> tuple[TreeFit, float]:
         """The fit after one more sweep, and the work that it took."""
         raise_if_cancelled()
-        noise = max(self.noise, EXACT) * self.inflation * _STRENGTH
+        noise = max(self.noise, EXACT) * self.inflation
         sweep = Sweep(self.tensor, rows, noise, self.view.problem.max_rank or _MOST_RANK, grow=grow)
         return replace(self, tensor=sweep.run()), sweep.work
 
@@ -129,11 +137,17 @@ class TreeFit:
         return replace(fit, tensor=_trimmed(fit.tensor))
 
     def on_all(self, sample: Observations, total: Callable[[Model], Array], weight: float) -> TreeFit:
-        entries = Entries.of(self.tensor, sample, max(self.noise, EXACT) * self.inflation, weight * len(sample))
-        return replace(self, tensor=refitted(entries, sample, total, weight, self.inflation).tensor)
+        tensor, noise = self.padded(sample.sizes).tensor, max(self.noise, EXACT) * self.inflation
+        entries = Entries.of(tensor, sample, noise, weight * len(sample))
+        return replace(self, tensor=_trimmed(refitted(entries, sample, total, weight, self.inflation)[0].tensor))
 
 
 Fit = SparseFit | TreeFit
+
+
+def sizes_for_stream(fit: Fit) -> list[int]:
+    """How many functions of each variable ``fit.on_all`` may use."""
+    return [min(size + _SPARE_DEGREES, most) for size, most in zip(fit.sizes, fit.view.training.sizes, strict=True)]
 
 
 def _trimmed(tensor: TreeTensor) -> TreeTensor:
@@ -182,10 +196,14 @@ class Sparse(_BuiltIn):
 
 @dataclass(frozen=True)
 class LowRank(_BuiltIn):
-    """A tree tensor by alternating least squares, from an expansion or, with an ``attempt`` number, at random."""
+    """A tree tensor by alternating least squares, from an expansion or, with an ``attempt`` number, at random.
+
+    ``to_beat`` is the held-out loss of the leader.
+    """
 
     start: SparseFit | None
     attempt: int = 0
+    to_beat: float = np.inf
 
     @property
     def name(self) -> str:
@@ -193,6 +211,18 @@ class LowRank(_BuiltIn):
 
     def fit(self, problem: RegressionProblem) -> TreeFit:
         rows, fit = self.view.training, self._first(problem)
+        stride = int(len(rows) / (_HEAT * problem.effort))
+        if self.attempt and stride > 1 and self.to_beat < np.inf:
+            fit = self._swept(fit, rows.thinned(stride), problem)
+            if 1 - fit.noise < _PROMISE * max(1 - self.to_beat, 0):
+                return fit
+        fit = self._swept(fit, rows, problem)
+        lean = fit.swept(rows, grow=False)[0]
+        loss = self.view.held.loss(lean.tensor)
+        return replace(lean, noise=max(loss, rows.loss(lean.tensor))) if loss <= fit.noise else fit
+
+    def _swept(self, fit: TreeFit, rows: Observations, problem: RegressionProblem) -> TreeFit:
+        """The best on held-out rows of a series of sweeps."""
         budget = problem.effort * _TREE_WORK / (2 if self.attempt else 1)
         progress = min(_PROGRESS, 200 * _PROGRESS * fit.inflation / len(rows))
         best, lowest, last, idle, newton = replace(fit, noise=np.inf), np.inf, np.inf, 0, 0
@@ -219,11 +249,7 @@ class LowRank(_BuiltIn):
         inflation = 1.0 if start is None else start.expansion.inflation
         if start is not None and not self.attempt:
             noise = max(np.mean(start.residuals(part) ** 2) for part in (rows, self.view.held))
-            tensor = self.view.tidied(start.tensor, noise)
-            pairs = zip(problem.variables, rows.sizes, tensor.sizes, strict=True)
-            return TreeFit(
-                self.view, tensor.apply({v: np.eye(new, old) for v, new, old in pairs if old > 1}), noise, inflation
-            )
+            return TreeFit(self.view, self.view.tidied(start.tensor, noise), noise, inflation).padded(rows.sizes)
         tree = problem.tree or (
             start.tensor.tree if start else clustered_tree(Expansion([], np.zeros(0), np.zeros(0)), problem.variables)
         )

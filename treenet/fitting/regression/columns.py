@@ -21,7 +21,7 @@ from treenet.registry import register
 
 _REACH = 0.25  # share of the range over which a function follows its tangent past an end, at most
 _FAR = 3.0  # ranges past an end, from which a prediction is warned of
-_DEGREE, _SW, _BP = 3, 1, 0.0
+_DEGREE = 3  # of the splines, the least with a smooth slope
 _UNIFORM = 1.8  # Kolmogorov's statistic, which a uniform column passes but for one time in 300
 _SKEWED = 0.08  # misfit to normal scores from which a column is mapped; a uniform column has 0.04
 _EVEN_SHARE = 0.3  # of the knots' density that is even, so that thin tails get knots too
@@ -117,7 +117,7 @@ class ColumnBasis(Parametric):
         return self._matrix @ self.family.derivative(_warped(x, self.warp)).T * stretch
 
     def _beyond(self, x: Array) -> tuple[Array, Array]:
-        """What to add to the values at the nearer end, and the slopes. The steeper a function, the sooner it is flat."""
+        """What to add to the values at the nearer end, and the slopes. A steep function is flat sooner."""
         end = np.clip(x, *self._outer)
         slopes, heights = self._slopes_inside(end), np.maximum(np.abs(self._inside(end)), 1)
         reach = np.minimum(_REACH * np.ptp(self.ends), heights / (2 * np.abs(slopes) + 1e-300))
@@ -143,8 +143,9 @@ class ColumnBasis(Parametric):
         return slopes
 
     def _warn_if_far(self, x: Array) -> None:
-        distances = np.abs(x - np.clip(x, *self.domain))
-        if distances.max() > _FAR * np.ptp(self.domain):
+        u, (low, high) = _warped(x, self.warp), _warped(np.array(self.domain), self.warp)
+        distances = np.abs(u - np.clip(u, low, high))
+        if distances.max() > _FAR * (high - low):
             warn(
                 f"x has {x[distances.argmax()]:.4g} in a column that ran from {self.ends[0]:.4g} to {self.ends[1]:.4g} "
                 "in the data; so far outside, the fit is held constant and says nothing"
@@ -250,22 +251,20 @@ class Column:
         if size < 4:
             return self.polynomials(size, mapped=False)
         degree = 1 if size == len(self.distinct) else _DEGREE
-        warp = self.warp if _SW else None
-        ends, values = _warped(np.array(self.ends), warp), _warped(self.distinct, warp)
+        ends, values = _warped(np.array(self.ends), self.warp), _warped(self.distinct, self.warp)
         knots = values[1:-1]
         if degree > 1 or size < len(self.distinct):
-            levels = (1 - _EVEN_SHARE) * np.linspace(0, 1, len(values)) + _EVEN_SHARE * (values - ends[0]) / np.ptp(
-                ends
-            )
+            even = (values - ends[0]) / np.ptp(ends)
+            levels = (1 - _EVEN_SHARE) * np.linspace(0, 1, len(values)) + _EVEN_SHARE * even
             knots = np.interp(np.linspace(0, 1, size - degree + 1)[1:-1], levels, values)
         knots = np.unique(knots[(knots > ends[0]) & (knots < ends[1])])
         family = BSpline(len(knots) + degree + 1, tuple(ends), degree=degree, knots=tuple(knots))
         padded = np.pad(family.breaks, degree - 1, "edge")
         sites = np.convolve(padded, np.ones(degree) / degree, "valid")  # the coefficients of the function u
         line = (sites - sites.mean()) / np.ptp(sites)
-        basis = self._orthonormal(family, np.vstack([np.ones(family.size), line, np.eye(family.size)[2:]]), warp)
+        basis = self._orthonormal(family, np.vstack([np.ones(family.size), line, np.eye(family.size)[2:]]), self.warp)
         matrix, gaps = np.array(basis.matrix), np.diff(line)
-        bends = np.diff(np.diff(matrix[1:]) / gaps) * (gaps[1:] + gaps[:-1]) ** _BP
+        bends = np.diff(np.diff(matrix[1:]) / gaps)
         matrix[1:] = np.linalg.svd(bends, full_matrices=False)[0].T[::-1] @ matrix[1:]
         return replace(basis, matrix=matrix)
 

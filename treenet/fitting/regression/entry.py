@@ -1,4 +1,4 @@
-"""`fit_function`: a function from its values at scattered points, with whatever is not given chosen on held-out rows."""
+"""`fit_function`: a function from its values at scattered points, with all settings chosen on held-out rows."""
 
 from __future__ import annotations
 
@@ -12,11 +12,27 @@ import numpy as np
 
 from treenet.bases import FullBasis, as_domains, optional_bases
 from treenet.data import Block, Samples, Survey, batch_means, warn_if_degrees
-from treenet.errors import DomainError, warn
+from treenet.errors import DomainError
 from treenet.fitting.contest import Candidate, Contest
-from treenet.fitting.regression.candidates import Fit, Linear, LowRank, Sparse, SparseFit, TreeFit, View
+from treenet.fitting.regression.candidates import (
+    Fit,
+    Linear,
+    LowRank,
+    Sparse,
+    SparseFit,
+    TreeFit,
+    View,
+    sizes_for_stream,
+)
 from treenet.fitting.regression.columns import Column, ColumnBasis, category_basis
-from treenet.fitting.regression.problem import Features, RegressionProblem, basis_size, has_constant, held_out
+from treenet.fitting.regression.problem import (
+    Features,
+    RegressionProblem,
+    basis_size,
+    has_constant,
+    held_out,
+    without_copies,
+)
 from treenet.fitting.regression.reading import Categories, read
 from treenet.fitting.regression.result import FittedFunction, RegressionReport
 from treenet.functions import TreeFunction
@@ -31,10 +47,13 @@ from treenet.training.newton import Model, sums
 _FEWEST_ROWS = 5  # so that one can be held out
 _SAMPLE_VALUES, _SAMPLE_ROWS = 12_000_000, (2_000, 100_000)  # of basis functions in memory, and bounds on their rows
 _MARGIN = 0.5  # standard errors by which a candidate must win, or by which a significant extension of one may lose
-_EXACT_LOSS = 1e-22
+_EXACT_LOSS = 1e-22  # what rounding leaves of a fit that is exact
 _FAR_FROM_ZERO = 10  # spreads, from which the mean is set aside; nearer, it may be part of a product of low rank
 _ATTEMPTS = 3  # random starts, where an expansion explains little that a tree could build on
-_MOST_CATEGORIES = 2000
+_LITTLE_EXPLAINED = 0.3, 0.97  # the loss from which more than one is tried: with few rows, and with many
+_MANY_ROWS = 20_000  # with these an expansion finds even weak structure, so that a high loss is likely to be noise
+_BETTER_START = 0.95  # share of the loss under which a later set of bases is preferred for the tree
+_MOST_CATEGORIES = 2000  # each is a basis function, held for every row
 
 
 def fit_function(
@@ -83,6 +102,8 @@ def fit_function(
         equations = len(data.variables) - len(variables)
         size = np.clip(_SAMPLE_VALUES / (len(variables) * basis_size(len(variables)) * equations), *_SAMPLE_ROWS)
         sample = data.subsample(int(size * max(effort, 1)), child_seed(root, 0))
+        whole = len(sample.rows) == survey.count
+        sample = without_copies(sample, len(variables))
         with single_threaded():  # so that no choice can depend on the number of threads
             columns = _columns(sample, survey, variables, given, limits, categories)
             discrete = [j for j, c in enumerate(columns) if isinstance(c, FullBasis) and c.measure.discrete]
@@ -91,7 +112,8 @@ def fit_function(
             contest = _compete(problem, columns, candidates, progress)
         winner = function = contest.best.model
         if isinstance(winner, SparseFit | TreeFit):
-            function = _as_function(_on_all_rows(winner, data, survey, progress), _loss(contest.best.losses, problem))
+            fit = _on_all_rows(winner, None if whole else data, survey, progress)
+            function = _as_function(fit, _loss(contest.best.losses, problem))
         elif not isinstance(winner, TreeFunction):
             raise TypeError(f"the candidate {contest.best.name!r} must fit a TreeFunction, not {type(winner).__name__}")
     return FittedFunction(function.tensor, function.bases, _report(contest, function, survey), categories)
@@ -144,8 +166,11 @@ def _compete(
             bar.update()
             return (np.inf, None) if entry is None else (_loss(entry.losses, problem), entry.model)
 
+        def leading() -> float:
+            return _loss(contest.best.losses, problem)
+
         def unsolved() -> bool:
-            return _loss(contest.best.losses, problem) > _EXACT_LOSS
+            return leading() > _EXACT_LOSS
 
         lowest, start, first = np.inf, None, None
         for name, features in problem.features(columns, problem.mean if apart else 0.0):
@@ -160,16 +185,17 @@ def _compete(
             if len(columns) > 1 and unsolved():
                 richer = enter(Sparse(view, fit), -_MARGIN if contest.best.model is fit else _MARGIN)
                 loss, fit = (loss, fit) if richer[1] is None else richer
-            if start is None or loss < 0.95 * lowest:
+            if start is None or loss < _BETTER_START * lowest:
                 lowest, start = loss, fit
             if not unsolved():
                 break
         if len(columns) > 1 and unsolved() and first is not None:
             if start is not None and len(start.expansion.terms) > 1:
                 enter(LowRank(start.view, start))
+            little = _LITTLE_EXPLAINED[len(problem.y) > _MANY_ROWS * problem.effort]
             for attempt in range(1 + (not constant), _ATTEMPTS + 1):
-                if unsolved() and (attempt == 1 or _loss(contest.best.losses, problem) > 0.3):
-                    enter(LowRank(first, start, attempt), 2 * _MARGIN)
+                if unsolved() and (attempt == 1 or leading() > little):
+                    enter(LowRank(first, start, attempt, leading()), 2 * _MARGIN)
         for candidate in others:
             enter(candidate)
     return contest
@@ -179,19 +205,22 @@ def _loss(losses: Array, problem: RegressionProblem) -> float:
     return float(np.average(losses, weights=problem.judging.weights))
 
 
-def _on_all_rows(fit: Fit, data: Samples, survey: Survey, progress: bool | None) -> Fit:
+def _on_all_rows(fit: Fit, data: Samples | None, survey: Survey, progress: bool | None) -> Fit:
+    """The fit on the whole sample, and then on the ``data`` if the sample is only a part of them."""
     sample = fit.view.problem.sample
     with single_threaded():
         rows = fit.view.features(sample)
         fit = fit.on(rows)
-    if len(sample.rows) == survey.count:
+    if data is None:
         return fit
-    features = fit.view.features.leading(fit.sizes)
+    sizes = sizes_for_stream(fit)
+    features = replace(fit.view.features.leading(sizes), weight=survey.weight / survey.count)
 
     def total(model: Model) -> Array:
         return data.total(partial(_block_sums, features, model), "fitting all rows", progress)
 
-    return fit.on_all(rows, total, survey.weight / sample.row_weights.sum())
+    rows = replace(rows, legs=[leg[:size] for leg, size in zip(rows.legs, sizes, strict=True)])
+    return fit.on_all(rows, total, survey.count / len(sample.rows))
 
 
 def _block_sums(features: Features, model: Model, block: Block) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from treenet.bases import Discrete, FullBasis, orthonormal
 from treenet.bases.algebra import constant_in
 from treenet.data import Block
+from treenet.fitting import density_repeats as repeats
 from treenet.fitting.regression.columns import CategoryBasis, Column, ColumnBasis
 from treenet.inputs import Array
 from treenet.network import Tree
@@ -19,12 +20,25 @@ from treenet.training.observations import Observations
 
 _RUNS, _ONE_IN = 200, 5  # the rows are cut into this many runs, and one run in every few is held out
 _ALL_FUNCTIONS, _SIZES = 160, (12, 48)  # offered to all variables together, and the bounds on one variable's share
-_ROWS_PER_FUNCTION = 3
+_ROWS_PER_FUNCTION = 3  # of one variable, at least; with fewer, its functions would pass through the rows
 
 
 def basis_size(d: int) -> int:
     """The most functions that are offered to each of ``d`` variables."""
     return int(np.clip(_ALL_FUNCTIONS // d, *_SIZES))
+
+
+def without_copies(block: Block, d: int) -> Block:
+    """The rows with each copy's weight moved to its first instance, so that none is both fitted and held out.
+
+    If some point, in the first ``d`` columns, has two different values, then equal rows are repeated trials, and stay.
+    """
+    twins = repeats.first_twins(block.rows[:, :d])
+    distinct = np.count_nonzero(twins == np.arange(len(twins)))
+    if not _ONE_IN <= distinct < len(twins) or (block.rows != block.rows[twins]).any():
+        return block
+    tallies = [repeats.Tally.of(column, block.row_weights, twins) for column in block.rows.T[:d]]
+    return repeats.without_copies(block, twins, tallies, [tally.atoms() for tally in tallies])
 
 
 def held_out(block: Block, discrete: Sequence[int], rng: np.random.Generator) -> Array:
@@ -86,7 +100,7 @@ def has_constant(basis: FullBasis) -> bool:
 
 
 def _orthonormalising(basis: FullBasis) -> Array:
-    """A matrix that takes a basis's functions to orthonormal ones: smooth first, and from the constant if it has that."""
+    """What takes a basis's functions to orthonormal ones: smooth first, from the constant if it has that."""
     if basis.is_orthonormal:
         return np.eye(basis.size)
     if isinstance(basis, Discrete):
