@@ -15,7 +15,7 @@ import pytest
 import treenet as tn
 from treenet import markov
 from treenet.errors import FormatError
-from treenet.registry import claim, register
+from treenet.registry import register
 
 
 @register("tests.Box")
@@ -273,7 +273,7 @@ def test_markov_types_load_in_a_fresh_process(path):
 
 
 PLUGIN = """
-from treenet.registry import claim, register
+from treenet.registry import register
 
 @register("acme.Dial")
 class Dial:
@@ -314,13 +314,6 @@ def test_a_header_that_unpacks_to_much_more_than_the_file_is_refused(path):
     text = b'{"format":"treenet","version":1,"objects":[' + b"[]," * 100_000 + b"[]]}"
     np.savez_compressed(path, header=np.frombuffer(text, np.uint8))
     refused(path, "'header' claims.*raise max_bytes", max_bytes=10**6)
-
-
-def test_the_claims_of_all_objects_draw_on_one_limit(path, monkeypatch):
-    tn.save(Box([Box(1), Box(2)]), path)
-    monkeypatch.setattr(Box, "from_state", lambda state: claim(400, "a box") or Box(state["content"]))
-    assert len(tn.load(path, max_bytes=1200).content) == 2
-    refused(path, "a box would take", max_bytes=1199)
 
 
 def test_a_lack_of_memory_is_not_called_damage(saved, monkeypatch):

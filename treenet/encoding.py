@@ -15,7 +15,7 @@ import numpy as np
 
 from treenet.errors import FormatError
 from treenet.inputs import Array
-from treenet.registry import allowance, name_of, type_named
+from treenet.registry import name_of, type_named
 
 _CODES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
 DTYPES: dict[str, np.dtype[Any]] = {np.dtype(code).name: np.dtype("<" + code) for code in _CODES}
@@ -108,10 +108,9 @@ class Decoder:
             raise FormatError("its header lists no objects")
         _check_sharing(entries, sum(map(len, self._arrays.values())), self._max_bytes)
         classes = [_registered(entry["type"]) for entry in entries]
-        with allowance(self._max_bytes + _REVISITS * sum(array.nbytes for array in self._arrays.values())):
-            for cls, entry in zip(classes, entries, strict=True):
-                state = {key: self.decode(item) for key, item in entry["state"].items()}
-                self._objects.append(_built(cls, entry["type"], state))
+        for cls, entry in zip(classes, entries, strict=True):
+            state = {key: self.decode(item) for key, item in entry["state"].items()}
+            self._objects.append(_built(cls, entry["type"], state))
         return self._objects[-1]
 
     def decode(self, value: Any) -> Any:

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import TypeVar
 
-from treenet.errors import FormatError
-
-__all__ = ["claim", "name_of", "register", "type_named"]
+__all__ = ["name_of", "register", "type_named"]
 
 PLUGIN_GROUP = "treenet.plugins"
 
 _T = TypeVar("_T", bound=type)
 _types: dict[str, type] = {}
 _names: dict[type, str] = {}
-_room: ContextVar[int | None] = ContextVar("room", default=None)
 
 
 def register(name: str) -> Callable[[_T], _T]:
@@ -38,28 +33,6 @@ def register(name: str) -> Callable[[_T], _T]:
         return cls
 
     return add
-
-
-def claim(size: int, what: str) -> None:
-    """Call this before making ``size`` bytes, if a number in a state decides how many. It acts only during a load.
-
-    All claims draw on the load's ``max_bytes``, and the one that passes it raises `FormatError`.
-    """
-    room = _room.get()
-    if room is not None:
-        if size > room:
-            raise FormatError(f"{what} would take it past its limit on memory; if you trust the file, raise max_bytes")
-        _room.set(room - size)
-
-
-@contextmanager
-def allowance(size: int) -> Iterator[None]:
-    """Let the calls of `claim` in this block take ``size`` bytes in all."""
-    token = _room.set(size)
-    try:
-        yield
-    finally:
-        _room.reset(token)
 
 
 def name_of(cls: type) -> str | None:

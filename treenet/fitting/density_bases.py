@@ -18,6 +18,7 @@ _ROWS_PER_VALUE = 10  # with fewer, a column of few values may be a small sample
 _RARE = 30, 0.05  # rows and share under which a column's last values thin out, so that new data will pass them
 _SIGN_FROM = 20  # rows from which it is no accident that none is negative
 _SPLINES = 4, 20  # the fewest and the most; between them, they grow as the fourth root of the rows
+_SPLINES_PER_ROOT = 1.2  # a sketch has noise in every coefficient, and the map already holds the marginal
 _LEAST_MASS = 2e-3  # of an atom in the measure, so that a latent tree's cells see it; the fit restores its own
 _UNSEEN = 0.1  # rows' worth of mass between and beyond the values of a column that may have more
 
@@ -100,7 +101,7 @@ class Column:
         if len(known) < 2:
             values, weights = np.append(known, atoms), np.ones(len(known) + len(atoms))
         count = weights.sum() ** 2 / (weights @ weights) * rows_each / inflation
-        inner = level_splines(int(np.clip(1.2 * count**0.25, *_SPLINES)))
+        inner = level_splines(int(np.clip(_SPLINES_PER_ROOT * count**0.25, *_SPLINES)))
         points, levels = marginal_knots(values, weights, self.domain, inflation)
         limits = self._limits(atoms if len(known) else atoms[:0])
         passed = np.isinf(self.domain) & [points[0] < limits[0], points[-1] > limits[1]]

@@ -25,8 +25,8 @@ from treenet.sketching.report import FitReport
 from treenet.sketching.sketches import AnySketch
 from treenet.training import TrainingReport, train_density
 
-_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-_LARGEST_CORE = 2**21
+_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # steps of about a half; noise seldom lets a sketch support more
+_LARGEST_CORE = 2**21  # entries, past which a core costs more than the rest of the fit
 _LENIENT_FLOOR = 1e-2  # for comparing ranks, so that a few points in negative regions do not decide
 _PATIENCE = 2  # ranks in a row that may score worse before the search ends
 _SPLINES_BESIDE_ATOMS, _MOST_SPLINES = 1.3, 32  # times the cube root of the rows, as for a histogram; and at most
@@ -163,7 +163,7 @@ class SketchCandidate:
             sketch=self.sketch,
             settings=noisier(top, inflation),
             weights=train.weights,
-            progress=False,
+            progress=problem.progress,
         )
         self.settings = _best_settings(moments, top, inflation, held_out)
         return moments.density(noisier(self.settings, inflation))

@@ -24,6 +24,7 @@ _ONE_WAY = 0.9  # a column with this share of its steps in one direction was sor
 _MOST_COLUMNS = 32  # that are searched for serial dependence
 _MOST_WALKERS, _WALKER_SPAN = 1024, 2**17  # the longest turn of interleaved chains that is sought, in so many rows
 _TAKES_TURNS = 0.25  # correlation by which rows a turn apart must exceed neighbouring rows
+_BEYOND_CHANCE = 4  # standard errors, which the largest of a thousand correlations seldom passes
 FEWEST_RUNS = 40  # in the whole table, so that the held-out fifth visits all parts of it
 
 
@@ -110,7 +111,7 @@ def by_walker(numbered: Block) -> Block:
     ranks = [np.sort(column).searchsorted(column) for column in columns if np.ptp(column)]
     pairs = np.maximum(products(np.ones(len(places))), 1)
     correlations = sum(products((r - r.mean()) / r.std()) for r in ranks) / (pairs * max(len(ranks), 1))
-    gains = correlations - correlations[0] - 4 / np.sqrt(np.minimum(pairs, pairs[0]))
+    gains = correlations - correlations[0] - _BEYOND_CHANCE / np.sqrt(np.minimum(pairs, pairs[0]))
     turn = 1 + np.argmax(gains >= max(gains.max() - _TAKES_TURNS, _TAKES_TURNS))  # its multiples are almost as good
     return block.where(np.argsort(numbers % turn, kind="stable"))
 

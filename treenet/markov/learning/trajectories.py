@@ -85,12 +85,6 @@ def read_trajectories(trajectories: Any, variables: Sequence[Hashable] | None, m
     return Trajectories(pieces, variables, step if any(clock.timed for clock in clocks.values()) else None)
 
 
-def as_runs(trajectories: Any, variables: Sequence[Hashable] | None) -> tuple[list[Array], Sequence[Hashable]]:
-    """The unbroken runs of rows in ``trajectories``, and the names of the columns."""
-    read = read_trajectories(trajectories, variables)
-    return read.runs, read.variables
-
-
 def _masked_as_nan(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
