@@ -144,7 +144,8 @@ def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
     An array or unnamed table with far more columns than rows is reported as having its axes swapped.
     """
     source = unwrapped(source)
-    shape, named = getattr(source, "shape", ()), any(isinstance(label, str) for label in column_names(source) or ())
+    shape: tuple[Any, ...] = getattr(source, "shape", ())
+    named = any(isinstance(label, str) for label in column_names(source) or ())
     if not named and len(shape) == 2 and shape[0] and shape[1] >= max(_WIDE, 4 * shape[0]):
         message = f"{name} has shape {shape}, so its axes look swapped: each row must be one point. Transpose it"
         if shape[1] >= _WIDE * shape[0]:

@@ -32,8 +32,8 @@ def given_bases(
     clash = has_basis & np.isfinite(box).any(axis=1)
     if clash.any() and (has_basis.all() or (box != box[0]).any()):  # one domain for all means all that need one
         raise ValueError(
-            f"basis and domain were both given for variable {variables[int(clash.argmax())]!r}, but a basis has its own "
-            "domain; pass only one of them, and None for the other"
+            f"basis and domain were both given for variable {variables[int(clash.argmax())]!r}, but a basis has its "
+            "own domain; pass only one of them, and None for the other"
         )
     box[has_basis] = -np.inf, np.inf
     return given, box
