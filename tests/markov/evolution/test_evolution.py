@@ -134,8 +134,8 @@ def test_a_time_dependent_sde_gets_a_batch_from_each_start_time(declared, recwar
 def test_a_time_too_short_for_the_basis_warns_when_learned_and_when_used():
     with pytest.warns(AccuracyWarning) as caught:
         ev = markov.learn_evolution(markov.OrnsteinUhlenbeck(np.eye(1), 1), BOX, [0, 0.001, 0.5, 1], 0.01, **SMALL)
-    messages = [str(warning.message) for warning in caught if "too short" in str(warning.message)]
-    assert len(messages) == 1 and "elapsed time 0.001" in messages[0]
+    messages = [str(warning.message) for warning in caught if "blurs it" in str(warning.message)]
+    assert "after the time 0.001" in messages[-1]
     assert ev.blur[0] > 2 and np.abs(ev.blur[1:] - 1).max() < 0.15
     u, p = ev.backward(FIRST), ev.forward(BUMP)
     for call in (lambda: u(0.1, 0.999), lambda: u(0.1, 0.9), lambda: p(0.0005)):

@@ -26,7 +26,7 @@ def autoregression(n, d, seed, rho=0.9):
     return x
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "paper", "degree": 8, "max_rank": 8}])
+@pytest.mark.parametrize("options", [{}, {"method": "paper", "degree": 8, "max_rank": 8, "seed": 0}])
 def test_an_ornstein_uhlenbeck_operator_matches_its_closed_form(options):
     drift = np.array([[2.0, -1, 0], [0.5, 2, -1], [0, -1, 1.5]])
     box = np.array([(-2, 2), (0, 1), (-1, 3)])

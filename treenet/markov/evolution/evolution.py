@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from treenet.errors import warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_floats, as_positive, as_seed, child_seed, frozen
-from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution, Knot, warn_of_blur
+from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution, Identity, Knot
+from treenet.markov.evolution.sources import Source, WeightedSum, time_weights
 from treenet.markov.evolution.time_checks import interpolation_errors
 from treenet.markov.learning.entry import learn_operators
-from treenet.markov.operators.backward import settled_seed
+from treenet.markov.operators.backward import Solution, settled_seed
 from treenet.markov.operators.forward import Initial
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.operators.terminal import require_function
 from treenet.markov.sde.equation import SDE
+from treenet.markov.sde.fields import Field
 from treenet.network import Tree
 from treenet.registry import register
+from treenet.runtime import stages
 
 _MAX_SPACING_ERROR = 0.1
 _TIME_PROBES = 200
@@ -30,8 +33,10 @@ class Evolution:
 
     ``operators`` go from time 0 to each of ``times[1:]``. For a time-dependent SDE, ``to_end`` go from each of
     ``times[1:-1]`` to ``T``. ``blur`` has an entry for each of both: how many times wider its transitions are than
-    the SDE's.
+    the SDE's. ``between[k]`` has those from ``times[k]`` to each of ``times[k + 1:-1]``, if a source needed them.
     """
+
+    _learn: Callable[..., list[MarkovOperator]] | None = None
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Evolution:
         *,
         to_end: Sequence[MarkovOperator] | None = None,
         blur: Any = None,
+        between: Mapping[int, Sequence[MarkovOperator]] | None = None,
     ) -> None:
         self._times, self._operators = _as_times(times), tuple(operators)
         self._to_end = None if to_end is None else tuple(to_end)
@@ -50,6 +56,9 @@ class Evolution:
             raise ValueError(f"times has {steps} entries after 0; give {steps} operators, and {steps - 1} in to_end")
         if any(op.tree != every[0].tree or not np.array_equal(op.domain, every[0].domain) for op in every):
             raise ValueError("the operators differ in their tree or their domain; learn them all on one")
+        self._between = {int(k): tuple(own) for k, own in (between or {}).items()}
+        if any(len(own) != steps - 1 - k for k, own in self._between.items()):
+            raise ValueError("between[k] must hold an operator for each of times[k + 1:-1]")
         self._blur = frozen(np.ones(len(every)) if blur is None else as_floats(blur, "blur"))
         if self._blur.shape != (len(every),):
             raise ValueError(f"blur has shape {self._blur.shape}; give one number for each of {len(every)} operators")
@@ -100,10 +109,49 @@ class Evolution:
         inner = [Knot(t, end - t, operator, blur) for t, operator, blur in between]
         return [knots[-1]._replace(time=0.0), *inner, knots[0]._replace(time=end)]
 
-    def backward(self, f: Any, *, n_samples: int = 1000, seed: Seed = DEFAULT_SEED) -> BackwardEvolution:
-        """``u(x, t) = E[f(X_T) | X_t = x]`` for any ``t`` in ``[0, T]``; arguments as in `MarkovOperator.backward`."""
-        require_function(f, self._operators[0]._model)
-        return BackwardEvolution(self._towards_end(), f, n_samples, seed)
+    def backward(
+        self, f: Any, *, source: Any = None, n_samples: int = 1000, seed: Seed = DEFAULT_SEED
+    ) -> BackwardEvolution:
+        """``u(x, t) = E[f(X_T) | X_t = x]`` for any ``t`` in ``[0, T]``; arguments as in `MarkovOperator.backward`.
+
+        A ``source`` adds the mean of its discounted integral from ``t`` to ``T``, by a cubic spline through the
+        recorded times. It is a number, a terminal condition, or a callable of ``(x, t)``. For that, a time-dependent
+        evolution first learns the operators between all its times.
+        """
+        first, knots, seed = self._operators[0], self._towards_end(), settled_seed(seed)
+        require_function(f, first._model)
+
+        def solve(operator: MarkovOperator | None, g: Any) -> Solution:
+            return Identity(first, g) if operator is None else operator.backward(g, n_samples=n_samples, seed=seed)
+
+        solutions = [solve(knot.operator, f) for knot in knots]
+        if source is not None:
+            h = Source(source, first._model, _probe_times(self._times))
+            known: dict[tuple[int, float], Solution] = {}
+            for k, knot in enumerate(knots[:-1]):
+                terms, (nodes, operators) = [(1.0, solutions[k])], self._onwards(k, h.timed)
+                for weight, node, operator in zip(time_weights(nodes, knot.elapsed), nodes, operators, strict=True):
+                    key = id(operator), (knot.time + node) * h.timed
+                    known[key] = known.get(key) or solve(operator, h.at(key[1]))
+                    terms.append((weight, known[key]))
+                solutions[k] = WeightedSum(terms)
+        return BackwardEvolution(knots, solutions)
+
+    def _onwards(self, k: int, timed: bool) -> tuple[Array, list[MarkovOperator | None]]:
+        """Elapsed times from the ``k``-th start of `_towards_end`, and their operators."""
+        if self._to_end is None:  # later times help the spline, unless the source would be needed after T
+            count = len(self._times) - k * timed
+            return self._times[:count], [None, *self._operators[: count - 1]]
+        if k == 0:
+            return self._times, [None, *self._operators]
+        if k not in self._between and k < len(self._to_end):
+            if self._learn is None:
+                raise ValueError(
+                    "a source needs the operators between all times of a time-dependent evolution, and those are "
+                    "learned only by the object that learn_evolution returns; use a source once before saving it"
+                )
+            self._between[k] = tuple(self._learn(k, self._times[k + 1 : -1], tree=self.tree))
+        return self._times[k:] - self._times[k], [None, *self._between.get(k, ()), self._to_end[k - 1]]
 
     def forward(
         self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = DEFAULT_SEED
@@ -119,11 +167,19 @@ class Evolution:
         )
 
     def to_state(self) -> dict[str, Any]:
-        return {"times": self._times, "operators": self._operators, "to_end": self._to_end, "blur": self._blur}
+        state = {"times": self._times, "operators": self._operators, "to_end": self._to_end, "blur": self._blur}
+        return state | {"between": [[k, own] for k, own in self._between.items()]}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_learn": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_between": {}} | state)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Evolution:
-        return cls(**state)
+        given = {name: value for name, value in state.items() if name != "between"}
+        return cls(**given, between=dict(state.get("between", ())))
 
 
 def _as_times(times: Any) -> Array:
@@ -148,35 +204,34 @@ def learn_evolution(
 
     ``times`` ascend from 0, which may be left out, to the end time ``T``. One batch of ``n_paths`` paths serves all
     of them, except that a time-dependent SDE needs a fresh batch from each start time for the backward equation.
-    ``options`` are those of `learn_operator`. An `AccuracyWarning` names any time that is too short for the fit,
-    and any two that are too far apart to interpolate between.
+    ``options`` are those of `learn_operator`. An `AccuracyWarning` names any two times that are too far apart to
+    interpolate between.
     """
     grid, root, dt = _as_times(times), settled_seed(seed), as_positive(dt, "dt")
     if "t0" in options or "t" in options:
         raise TypeError("an evolution runs from 0 to the last of times, and takes neither t nor t0; pass times")
 
     def learn(start: int, ends: Array, **more: Any) -> list[MarkovOperator]:
-        own = child_seed(root, 0, start) if isinstance(root, np.random.SeedSequence) else root
+        place = (0, start) if ends[-1] == grid[-1] else (1, start)
+        own = child_seed(root, *place) if isinstance(root, np.random.SeedSequence) else root
         settings: dict[str, Any] = options | more | {"dt": dt, "n_paths": n_paths, "seed": own}
         return learn_operators(sde, domain, ends.tolist(), t0=float(grid[start]), **settings)
 
-    operators, to_end = learn(0, grid[1:]), None
-    if sde.time_dependent or _uses_time(sde, operators[0], grid):
-        to_end = [learn(k, grid[-1:], tree=operators[0].tree)[0] for k in range(1, len(grid) - 1)]
-    every = [*operators, *(to_end or ())]
-    for operator in every:
-        warn_of_blur(operator.t or 0.0, operator.quality.blur)
-    _check_spacing(
-        sde, operators[0], grid, dt, child_seed(as_seed(root, "spacing", grid), 2), time_dependent=to_end is not None
-    )
-    return Evolution(grid, operators, to_end=to_end, blur=[operator.quality.blur for operator in every])
+    with stages(options.get("progress")):
+        operators, to_end = learn(0, grid[1:]), None
+        if sde.time_dependent or _uses_time(operators[0], grid):
+            to_end = [learn(k, grid[-1:], tree=operators[0].tree)[0] for k in range(1, len(grid) - 1)]
+        _check_spacing(operators[0], grid, child_seed(as_seed(root, "spacing", grid), 2), to_end is not None)
+    blur = [operator.quality.blur for operator in (*operators, *(to_end or ()))]
+    evolution = Evolution(grid, operators, to_end=to_end, blur=blur)
+    evolution._learn = learn
+    return evolution
 
 
-def _check_spacing(
-    sde: SDE, operator: MarkovOperator, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
-) -> None:
+def _check_spacing(operator: MarkovOperator, times: Array, seed: np.random.SeedSequence, time_dependent: bool) -> None:
     """Warn if the times are too far apart to interpolate between."""
-    errors = interpolation_errors(sde, operator._model, times, dt, seed, time_dependent=time_dependent)
+    assert operator.dynamics is not None
+    errors = interpolation_errors(operator.dynamics, operator._model, times, seed, time_dependent=time_dependent)
     poor = [
         name for name, error in zip(("backward", "forward"), errors, strict=True) if error.max() > _MAX_SPACING_ERROR
     ]
@@ -190,14 +245,21 @@ def _check_spacing(
         )
 
 
-def _uses_time(sde: SDE, operator: MarkovOperator, times: Array) -> bool:
-    """Whether the coefficients are seen to change with time, although the SDE does not say so."""
-    x = operator._model.random_starts(8, as_seed(0))
+def _probe_times(times: Array) -> Array:
     shares = np.arange(1, _TIME_PROBES + 1) * 0.618034 % 1  # evenly spread, but on no grid that a period might match
-    probes = np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares]).tolist()
-    for coefficient in [sde.drift, sde.diffusion] if callable(sde.diffusion) else [sde.drift]:
-        first = np.array(coefficient(x.copy(), 0.0))
-        if not all(np.allclose(coefficient(x.copy(), t), first, rtol=1e-9, atol=0) for t in probes):
-            warn("the SDE changes with t, so it was treated as time-dependent; pass time_dependent=True to say so")
-            return True
-    return False
+    return np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares])
+
+
+def _uses_time(operator: MarkovOperator, times: Array) -> bool:
+    """Whether the rate or the coefficients are seen to change with time, although the SDE does not say so."""
+    assert operator.dynamics is not None and operator.dynamics.sde is not None
+    x, sde = operator._model.random_starts(8, as_seed(0)), operator.dynamics.sde
+
+    def changes(function: Any) -> bool:
+        first, probes = np.array(function(x.copy(), 0.0)), _probe_times(times).tolist()
+        return not all(np.allclose(function(x.copy(), t), first, rtol=1e-9, atol=0) for t in probes)
+
+    if changes(sde.drift) or (callable(sde.diffusion) and changes(sde.diffusion)):
+        warn("the SDE changes with t, so it was treated as time-dependent; pass time_dependent=True to say so")
+        return True
+    return callable(operator.dynamics.rate) and changes(Field(operator.dynamics.rate, "rate", timed=True).unchecked)

@@ -10,17 +10,17 @@ import numpy as np
 
 from treenet.errors import DomainError, SizeError, warn
 from treenet.functions import Density, FunctionSum, TreeFunction, mixture
-from treenet.inputs import Array, Seed, as_floats, as_rows, child_seed
+from treenet.inputs import Array, as_floats, as_rows, child_seed
 from treenet.markov.evolution.time_checks import mixture_error
 from treenet.markov.operators import forward, terminal
-from treenet.markov.operators.backward import Solution, settled_seed
-from treenet.markov.operators.model import Model, warn_of_flagged
+from treenet.markov.operators.backward import Solution
+from treenet.markov.operators.model import warn_of_flagged
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.operators.sketched import sketch
+from treenet.markov.sde.fields import Field
 from treenet.network import regroup
 
-MAX_BLUR = 1.3
-
+_MAX_BLUR = 1.3
 _MAX_MISPLACED = 0.1
 _SNAP = 1e-12  # of T: a time this close to a recorded one is that one
 _FLOAT32 = 2e-7  # by this share, t passes T if either went through float32
@@ -36,12 +36,12 @@ class Knot(NamedTuple):
     blur: float
 
 
-def warn_of_blur(elapsed: float, blur: float) -> None:
-    if blur > MAX_BLUR:
+def _warn_of_blur(elapsed: float, blur: float) -> None:
+    if blur > _MAX_BLUR:
         warn(
             f"the elapsed time {elapsed:g} is too short for the rank or the basis: the fitted transitions are "
             f"{blur:.1f} times wider than the SDE's, so only smooth terminal conditions and wide initial densities "
-            "are reliable there; raise degree, max_rank and n_paths, shrink the domain, or leave that time out"
+            "are reliable there; leave out method, degree and max_rank, so that the fit may choose"
         )
 
 
@@ -59,28 +59,35 @@ def _locate(knots: Sequence[Knot], t: Any) -> tuple[Array, Array]:
     past = times - grid[index]
     share = np.where(past > 2 * slack, past, 0) / np.append(np.diff(grid), 1)[index]
     for k in np.unique([index, index + (share > 0)]):
-        warn_of_blur(knots[k].elapsed, knots[k].blur)
+        _warn_of_blur(knots[k].elapsed, knots[k].blur)
     return index, share
 
 
-class _Identity(Solution):
-    """``u = f``, exactly."""
+class Identity(Solution):
+    """``u = f`` exactly, in the region of ``operator``."""
 
-    def __init__(self, model: Model, f: Any) -> None:
-        super().__init__(model)
-        self._f = f
+    def __init__(self, operator: MarkovOperator, f: Any) -> None:
+        super().__init__(operator._model)
+        self._f, self._depth = f, operator._survival and operator._survival.depth
+        self._inside = operator.dynamics and operator.dynamics.inside
+
+    def _within(self, points: Array) -> Array:
+        if self._inside is not None:
+            return Field(self._inside, "inside", timed=False).unchecked(points, 0.0) > 0
+        return np.ones(len(points), bool) if self._depth is None else self._depth(points.T)[0] > 0
 
     def _at(self, points: Array, f: Any) -> Array:
         return terminal.evaluate(f, self._model.wrapped(points), self._model.sites)
 
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
-        return self._model.over_chunks(lambda points: self._at(points, self._f), x, _ROWS)
+        return self._model.over_chunks(lambda points: self._within(points) * self._at(points, self._f), x, _ROWS)
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
         terms = self._f.terms if isinstance(self._f, FunctionSum) else ((1, self._f),)
 
         def work(points: Array) -> Array:
-            return sum((c * self._gradient(points, term) for c, term in terms), np.zeros_like(points))
+            slopes = sum((c * self._gradient(points, term) for c, term in terms), np.zeros_like(points))
+            return slopes * self._within(points)[:, None]
 
         return self._model.over_chunks(work, x, _ROWS, (self._model.dim,))
 
@@ -114,12 +121,9 @@ class BackwardEvolution:
     Between the operators' times, ``u`` is a cubic in ``t`` that stays between its values at the two ends.
     """
 
-    def __init__(self, knots: Sequence[Knot], f: Any, n_samples: int, seed: Seed) -> None:
+    def __init__(self, knots: Sequence[Knot], solutions: Sequence[Solution]) -> None:
         self._knots, self._times = knots, np.array([knot.time for knot in knots])
-        operators = [knot.operator for knot in knots if knot.operator is not None]
-        self._box, seed = operators[0]._model, settled_seed(seed)
-        self._solutions: list[Solution] = [op.backward(f, n_samples=n_samples, seed=seed) for op in operators]
-        self._solutions.append(_Identity(self._box, f))
+        self._box, self._solutions = solutions[0]._model, solutions
 
     def __repr__(self) -> str:
         return f"BackwardEvolution({self._box.dim} variables, t in [0, {self._times[-1]:g}])"

@@ -12,7 +12,7 @@ from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.operators.error_estimates import PATH_ENTRIES
 from treenet.markov.operators.model import Model
-from treenet.markov.sde.equation import SDE
+from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.simulation import simulate
 from treenet.network import environments
 
@@ -21,7 +21,7 @@ _SPACING_PATHS = 32  # from each start, in each of two halves
 
 
 def interpolation_errors(
-    sde: SDE, box: Model, times: Array, dt: float, seed: np.random.SeedSequence, *, time_dependent: bool
+    run: Dynamics, box: Model, times: Array, seed: np.random.SeedSequence, *, time_dependent: bool
 ) -> tuple[Array, Array]:
     """For each interval of ``times``, the errors at its middle of interpolating backward and forward solutions.
 
@@ -32,27 +32,25 @@ def interpolation_errors(
 
     fine = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
     x = box.random_starts(_SPACING_STARTS, child_seed(seed, 0))
-    ahead = _expectations(sde, box, x, 0.0, fine, dt, child_seed(seed, 1))
+    ahead = _expectations(run, box, x, 0.0, fine, child_seed(seed, 1))
     values = ahead  # without time dependence, u at the time T - s is the expectation after s
     if time_dependent:
         starts = enumerate(fine.tolist())
-        values = np.concatenate(
-            [_expectations(sde, box, x, t, fine[-1:], dt, child_seed(seed, 2, k)) for k, t in starts]
-        )
+        values = np.concatenate([_expectations(run, box, x, t, fine[-1:], child_seed(seed, 2, k)) for k, t in starts])
     cubic = PchipInterpolator(times, values[::2])(fine[1::2])
     return _worst_error(cubic, values), _worst_error((ahead[:-1:2] + ahead[2::2]) / 2, ahead)
 
 
-def _expectations(
-    sde: SDE, box: Model, x: Array, t0: float, times: Array, dt: float, seed: np.random.SeedSequence
-) -> Array:
+def _expectations(run: Dynamics, box: Model, x: Array, t0: float, times: Array, seed: np.random.SeedSequence) -> Array:
     """Two independent estimates of each test function's mean, as ``(times, starts, 2, functions)``."""
+    assert run.sde is not None
+    options: dict[str, Any] = {"dt": run.dt, "scheme": run.scheme, "progress": False}
     lo, hi = np.transpose([basis.domain for basis in box.x_bases])
     periodic, parts = [basis.periodic for basis in box.x_bases], []
     step = max(PATH_ENTRIES // (2 * _SPACING_PATHS * len(times) * box.dim), 1)
     for i in range(0, len(x), step):
         starts = np.repeat(x[i : i + step], 2 * _SPACING_PATHS, axis=0)
-        y = simulate(sde, starts, dt=dt, seed=child_seed(seed, i), times=times, t0=t0, progress=False)
+        y = simulate(run.sde, starts, seed=child_seed(seed, i), times=times, t0=t0, **options)
         y = (2 * y.reshape(len(times), -1, 2, _SPACING_PATHS, box.dim) - lo - hi) / (hi - lo)
         first, second = y, y**2
         second[..., periodic], first[..., periodic] = np.cos(np.pi * y[..., periodic]), np.sin(np.pi * y[..., periodic])

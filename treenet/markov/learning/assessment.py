@@ -15,11 +15,13 @@ from treenet.markov.learning.chart import Chart
 from treenet.markov.learning.replicates import Replicates
 from treenet.markov.operators.model import Model
 from treenet.markov.operators.quality import Quality
+from treenet.markov.operators.survival import Survival
 from treenet.training import maps
 
 POOR = 0.4  # the error above which a fit warns
 _CLEARLY = 3  # standard errors
 _NOTABLE = 0.02  # share of a linear regression's r2, that an operator may lack without a warning
+_FAINT = 0.25  # an r2 below this counts as this one there, since hardly anything can be forecast
 _FORGOTTEN = 0.1  # spread of the true means over that of the ends, below which the start hardly matters
 
 
@@ -58,14 +60,23 @@ def _error(predicted: Array, ends: Array) -> tuple[float, float, float]:
 
 
 def assess(
-    model: Model, chart: Chart, samples: Samples, held_out: Block | None, replicates: Replicates | None
+    model: Model,
+    chart: Chart,
+    samples: Samples,
+    held_out: Block | None,
+    replicates: Replicates | None,
+    survival: Survival | None,
 ) -> tuple[Quality, list[str]]:
     """The figures of a `Quality`, and the faults that they show. ``samples`` are the pairs that were fitted."""
     figures: dict[str, Any] = {}
     faults, d = [], model.dim
     if replicates is not None:
         predicted, ends = _lifted_means(model, chart, replicates.starts), chart.starts(replicates.ends)
-        figures["error"], figures["error_stderr"], memory = _error(predicted, ends)
+        own = predicted
+        if survival is not None and replicates.weights is not None:  # then the survival counts as one more mean
+            own = survival.times(replicates.starts, np.insert(predicted, 0, 1, axis=1)) / survival.scale
+            ends = replicates.weights[..., None] / survival.scale * np.insert(ends, 0, 1, axis=2)
+        figures["error"], figures["error_stderr"], memory = _error(own, ends)
         if figures["error"] - figures["error_stderr"] > POOR and memory > _FORGOTTEN:
             faults.append(f"the operator's means are off by {figures['error']:.0%} of their spread over the box")
     if held_out is not None:
@@ -73,9 +84,10 @@ def assess(
         predicted = _lifted_means(model, chart, held_out.rows[:, :d])
     elif replicates is not None:
         copies = replicates.ends.shape[1]
-        held_out = Block(np.c_[np.repeat(replicates.starts, copies, axis=0), replicates.ends.reshape(-1, d)], None, 0)
+        rows = np.c_[np.repeat(replicates.starts, copies, axis=0), replicates.ends.reshape(-1, d)]
+        held_out = Block(rows, None if replicates.weights is None else replicates.weights.ravel(), 0)
         predicted = np.repeat(predicted, copies, axis=0)
-    if held_out is None or len(held_out.rows) < 2:
+    if held_out is None or len(held_out.usable().rows) < 2:
         return Quality(**figures), faults
     x, y = np.hsplit(_lifted_pairs(chart, held_out).rows, 2)
     moments, width = maps.moments_of(samples.map(partial(_lifted_pairs, chart))), x.shape[1]
@@ -86,7 +98,7 @@ def assess(
     scale = max(np.average(total, weights=held_out.weights), 1e-300)
     figures["r2"], figures["linear_r2"] = (1 - np.average(e, weights=held_out.weights) / scale for e in (own, theirs))
     behind, stderr = batch_means((own - theirs) / scale, held_out.weights)
-    if behind > max(_CLEARLY * stderr, _NOTABLE * abs(figures["linear_r2"])):
+    if behind > max(_CLEARLY * stderr, _NOTABLE * max(figures["linear_r2"], _FAINT)):
         faults.append(
             f"the operator explains {figures['r2']:.1%} of the variance of held-out ends, and a linear regression "
             f"{figures['linear_r2']:.1%}"

@@ -113,10 +113,10 @@ class Extent:
             return np.tile(union, (len(box), 1))
         return box
 
-    def far_end_bases(self, walls: Array | None) -> list[FullBasis]:
+    def far_end_bases(self, walls: Array) -> list[FullBasis]:
         """For a model that can extrapolate: the range in which its ends are held."""
         box = self._end_box(np.where(np.isfinite(self.box), _FAR_MARGIN / 2, _FAR_MARGIN))
-        box = box if walls is None else np.clip(box, walls[:, :1], walls[:, 1:])
+        box = np.clip(box, walls[:, :1], walls[:, 1:])
         return [
             given if given and given.periodic else own
             for given, own in zip(self.given, self._legendre(box), strict=True)

@@ -15,6 +15,7 @@ from treenet.markov.learning.options import FitOptions, as_options, pair_labels
 from treenet.markov.learning.pipeline import Origin, fit_pairs
 from treenet.markov.learning.trajectories import lagged_pairs, read_trajectories
 from treenet.markov.operators.operator import MarkovOperator
+from treenet.runtime import stages
 
 __all__ = ["fit_operator", "fit_trajectories", "learn_operator", "learn_operators"]
 
@@ -106,4 +107,5 @@ def _fit(
     if any(basis is not None and basis.periodic for basis in bases):
         rows = pairs.head(_ROWS_FOR_UNITS).rows
         warn_if_degrees(rows[:, :d], bases, variables, rows[:, d:])
-    return fit_pairs(pairs, origin, settings, root)
+    with stages(settings.progress):
+        return fit_pairs(pairs, origin, settings, root)

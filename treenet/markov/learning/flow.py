@@ -32,7 +32,7 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     x, ends = replicates.starts[:_STARTS], replicates.ends[:_STARTS]
     seen = np.vstack([box.T, replicates.ends.reshape(-1, len(box))])
     reach = np.column_stack([seen.min(axis=0), seen.max(axis=0)]) + 4 * np.ptp(seen, axis=0)[:, None] * [-1, 1]
-    walls = getattr(dynamics.sde, "reflect", None)
+    walls = dynamics.sde.reflect
     reach = reach if walls is None else np.clip(reach, walls[:, :1], walls[:, 1:])
     steps = max(math.ceil((dynamics.t - dynamics.t0) / dynamics.dt - 1e-6), 1)
     euler = _stages(dynamics, steps, steps)
@@ -80,16 +80,19 @@ def _traced(dynamics: Dynamics, points: Array) -> maps.Circuit | None:
         x = symbols[None, :d].copy()
         return np.reshape(-code(x) if isinstance(drift, GradientDrift) else code(x, symbols[d]), d)
 
+    times = dynamics.t0 + (dynamics.t - dynamics.t0) * np.array([0, 0.382, 0.854])
+    inputs = np.vstack([np.c_[points, np.full(len(points), t)] for t in times])
+    return traced(formula, inputs.T, np.vstack([_velocity(drift, points, t) for t in times]).T)
+
+
+def traced(formula: Callable[[Any], Any], inputs: Array, values: Array) -> maps.Circuit | None:
+    """The circuit of a user's code, if that can be traced and it then gives ``values`` at the columns of ``inputs``."""
     try:
-        circuit = maps.trace(formula, d + 1)
+        circuit = maps.trace(formula, len(inputs))
+        errors = (circuit(inputs) - values)[np.isfinite(values)]
     except Exception:  # the user's code needs numbers, and may say so in any way
         return None
-    for t in dynamics.t0 + (dynamics.t - dynamics.t0) * np.array([0, 0.382, 0.854]):
-        true = _velocity(drift, points, t)
-        error = circuit(np.vstack([points.T, np.full(len(points), t)])).T - true
-        if not np.abs(error[np.isfinite(true)]).max(initial=0) <= 1e-5 * np.abs(np.nan_to_num(true)).max():
-            return None
-    return circuit
+    return circuit if np.abs(errors).max(initial=0) <= 1e-5 * np.abs(np.nan_to_num(values)).max() else None
 
 
 def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> maps.Circuit:
@@ -100,9 +103,8 @@ def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> map
     starts = uniform_starts(box, paths, child_seed(seed, 0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the fit's own paths have given these
-        states = simulate(
-            dynamics.sde, starts, dt=dynamics.dt, seed=child_seed(seed, 1), times=times, t0=dynamics.t0, progress=False
-        )
+        options: dict[str, Any] = {"times": times, "t0": dynamics.t0, "scheme": dynamics.scheme, "progress": False}
+        states = simulate(dynamics.sde, starts, dt=dynamics.dt, seed=child_seed(seed, 1), **options)
     visits = zip(states, times, strict=True)
     rows = np.vstack([np.c_[x, np.full(paths, t), _velocity(dynamics.sde.drift, x, t)] for x, t in visits])
     rows = rows[np.isfinite(rows).all(axis=1)]

@@ -29,6 +29,7 @@ from treenet.markov.learning.table import Table
 from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.model import Model
 from treenet.markov.operators.operator import MarkovOperator
+from treenet.markov.operators.survival import Survival
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.symmetry import Symmetry
 from treenet.network import Tree
@@ -53,6 +54,12 @@ class Origin:
     lag: int = 0  # given if consecutive pairs overlap in time
     replicates: Replicates | None = None  # given with dynamics
     copies: int = 1  # the ends of each start: 2 for a mirrored pair
+    survival: Survival | None = None  # given if the pairs are those of the survivors
+
+    @property
+    def selected(self) -> bool:
+        """Whether the pairs were weighted or absorbed, so that their starts are not uniform and symmetries may fail."""
+        return self.replicates is not None and self.replicates.weights is not None
 
 
 class _Setup(NamedTuple):
@@ -130,7 +137,9 @@ def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, opt
     given = [basis and orthonormal(basis) for basis in optional_bases(options.basis, variables)]
     box = box_of(given, origin.box, variables)
     group = _group(_as_pairs(samples, d), _pilot_rows(d), box, origin, options)
-    return Extent(ranges, count, box, given, options.degree, group, simulated=origin.dynamics is not None)
+    return Extent(
+        ranges, count, box, given, options.degree, group, simulated=bool(origin.dynamics) and not origin.selected
+    )
 
 
 def _split(samples: Samples, pairs: int, d: int, origin: Origin, options: FitOptions) -> tuple[Samples, Block | None]:
@@ -156,13 +165,14 @@ def _mapped(
         if problem.options.method != "auto":
             raise ValueError(f"method={problem.options.method!r} is for continuous variables; leave it out")
         return None
-    dynamics, sde = origin.dynamics, origin.dynamics and origin.dynamics.sde
+    dynamics, sde = origin.dynamics, origin.dynamics.sde if origin.dynamics else None
     count = extent.count // origin.copies - len(held.rows)
     if dynamics is None and np.isfinite(extent.box).any():
         samples, held = samples.map(partial(_inside, setup.far)), _inside(setup.far, held)
-    frame = noise.Frame(
-        problem.sites, setup.far, extent.far_end_bases(getattr(sde, "reflect", None)), extent.ranges[problem.d :]
-    )
+    walls = np.tile([-np.inf, np.inf], (problem.d, 1)) if sde is None or sde.reflect is None else sde.reflect
+    if dynamics is not None and dynamics.inside is not None:  # survivors end where survivors were seen to
+        walls = extent.ranges[problem.d :]
+    frame = noise.Frame(problem.sites, setup.far, extent.far_end_bases(walls), extent.ranges[problem.d :])
 
     def flow() -> Any:
         return (
@@ -184,16 +194,19 @@ def _operator(
     seed: np.random.SeedSequence,
 ) -> MarkovOperator:
     """The operator of ``model``, after its checks."""
-    quality, faults = assessment.assess(model, chart, problem.samples, problem.held_out, origin.replicates)
+    quality, faults = assessment.assess(
+        model, chart, problem.samples, problem.held_out, origin.replicates, origin.survival
+    )
     draws = draw_check.check(model, problem)
     if problem.count < (_FEW if isinstance(model, Conditional) else _LINEAR_FROM):
         warn(f"a fit to only {problem.count} pairs is mostly noise")
     if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > _BLURRED):
         remedy = "Use more paths" if problem.options.mapped else "Leave out method, or raise degree and max_rank"
+        when = "" if origin.t is None else f" after the time {origin.t:g}"
         warn(
-            "the transition is sharper than the basis and rank resolve, so the operator blurs it: smooth terminal "
-            f"conditions may be fine, but samples are too widely spread. {remedy}, narrow the domain, or use a "
-            "longer time"
+            f"the transition{when} is sharper than the basis and rank resolve, so the operator blurs it: smooth "
+            f"terminal conditions may be fine, but samples are too widely spread. {remedy}, narrow the domain, or use "
+            "a longer time"
         )
     assessment.warn_of_faults(faults, problem.options.method == "auto" and selection is not None)
     if selection is not None:
@@ -202,9 +215,9 @@ def _operator(
         sketch.density,
         sketch.sites,
         t=origin.t,
-        uniform_start=problem.uniform,
+        uniform_start=problem.uniform and not origin.selected,
         held_out=None
-        if problem.held_out is None
+        if problem.held_out is None or origin.survival
         else _unweighted(problem.held_out, model.x_bases, child_seed(seed, 1)),
         dynamics=origin.dynamics,
         kernel=model.density if isinstance(model, Conditional) else None,
@@ -212,6 +225,7 @@ def _operator(
         choices=_choices(problem, model, sketch, quality.standings),
         poor_draws=draws.poor,
         quality=replace(quality, blur=draws.blur),
+        survival=origin.survival,
         joint_behind=0.0 if selection is None else selection.joint_behind,
     )
 
@@ -246,7 +260,7 @@ def _group(samples: Samples, rows: int, box: Array, origin: Origin, options: Fit
     d = len(samples.variables) // 2
     declared: Sequence[Symmetry] = options.symmetries or ()
     if options.symmetries is None and options.method != "paper" and origin.dynamics and origin.dynamics.sde:
-        declared = origin.dynamics.sde.symmetries
+        declared = () if origin.selected else origin.dynamics.sde.symmetries
     usable = []
     for symmetry in declared:
         symmetry.arrays(d)

@@ -151,7 +151,8 @@ class Regression:
 
     def _perceptrons(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> tuple[Table, list[Array]]:
         """A table with the predictions of those that gain on the linear ones: a convolution, or else dense ones."""
-        lattice, linear, found = self._workshop.lattice, self.best, []
+        lattice, linear = self._workshop.lattice, self.best
+        found: list[Array] = []
         table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
         if lattice is not None and table.count * lattice.cells.shape[1] >= _TRAINS_FROM:
             base = self._own_linear(table, features, moments)

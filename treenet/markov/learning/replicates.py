@@ -16,10 +16,14 @@ def uniform_starts(box: Array, n: int, seed: np.random.SeedSequence) -> Array:
 
 
 class Replicates(NamedTuple):
-    """``starts (n, d)``, and ``ends (n, 2 k, d)``, where ends ``2 i`` and ``2 i + 1`` had opposite noise."""
+    """``starts (n, d)``, and ``ends (n, 2 k, d)``, where ends ``2 i`` and ``2 i + 1`` had opposite noise.
+
+    Paths that are discounted or absorbed have ``weights (n, 2 k)``.
+    """
 
     starts: Array
     ends: Array
+    weights: Array | None = None
 
     @property
     def mirroring_pays(self) -> bool:

@@ -15,7 +15,8 @@ from treenet.functions import TreeFunction
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_points, as_seed, child_seed
 from treenet.markov.operators import terminal
 from treenet.markov.operators.conditional import Conditional
-from treenet.markov.operators.model import Expectation, Model, hold_in_range, warn_of_flagged
+from treenet.markov.operators.model import MAX_CHUNK, Expectation, Model, hold_in_range, warn_of_flagged
+from treenet.markov.operators.survival import Survival
 from treenet.sketching import interpolate
 
 _DRAWN_ENTRIES = 2**22  # of the samples that are held at a time
@@ -33,8 +34,10 @@ class Solution:
     the value is moved to the end of that range, also with a warning.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    _survival: Survival | None = None
+
+    def __init__(self, model: Model, survival: Survival | None = None) -> None:
+        self._model, self._survival = model, survival
 
     def __call__(self, x: Any) -> Any:
         """The values at points ``(n, d)``, or the value at one point ``(d,)``."""
@@ -52,6 +55,15 @@ class Solution:
         out, single = method(x)
         warn_of_flagged(~np.isnan(out if out.ndim == 1 else out[:, 0]))
         return out[0] if single else out
+
+    def _discounted(self, x: Any, out: Array, gradients: Array | None = None) -> Array:
+        """``out``, which holds means over the survivors, or their ``gradients``, as those over all paths."""
+        if self._survival is None:
+            return out if gradients is None else gradients
+        points = self._model.wrapped(as_points(x, self._model.sites.variables)[0])
+        if gradients is not None:
+            return self._survival.product_rule(points, out, gradients)
+        return self._survival.times(points, out.reshape(len(out), -1 if len(out) else 1)).reshape(out.shape)
 
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         """The values, NaN where flagged, and whether ``x`` was one point. If ``quiet``, nothing warns."""
@@ -108,8 +120,8 @@ class Solution:
 class ContractedSolution(Solution):
     """The solution for a terminal condition that is contracted with the operator."""
 
-    def __init__(self, model: Model, expectation: Expectation) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, expectation: Expectation, survival: Survival | None = None) -> None:
+        super().__init__(model, survival)
         self._expectation = expectation
 
     def __repr__(self) -> str:
@@ -118,13 +130,28 @@ class ContractedSolution(Solution):
     def _values(self, x: Any, *, quiet: bool = False) -> tuple[Array, bool]:
         out, single = self._model.over_chunks(self._expectation.values, x, self._expectation.chunk(False))
         hold_in_range(out, *self._expectation.range, quiet=quiet)
-        return out, single
+        return self._discounted(x, out), single
 
     def _gradients(self, x: Any) -> tuple[Array, bool]:
         length, shape = self._expectation.chunk(True), (1 + self._model.dim,)
         out, single = self._model.over_chunks(self._expectation.gradients, x, length, shape)
         out[hold_in_range(out[:, 0], *self._expectation.range)] = 0
-        return out[:, 1:], single
+        return self._discounted(x, out[:, 0], out[:, 1:]), single
+
+
+class One:
+    """The `Expectation` of the constant 1."""
+
+    range = (1.0, 1.0)
+
+    def chunk(self, gradients: bool) -> int:
+        return MAX_CHUNK
+
+    def values(self, points: Array) -> Array:
+        return np.ones(len(points))
+
+    def gradients(self, points: Array) -> Array:
+        return np.insert(np.zeros(points.shape), 0, 1, axis=1)
 
 
 def settled_seed(seed: Seed) -> Seed:
@@ -146,8 +173,10 @@ class SampledSolution(Solution):
     error is that of the sampling alone; for the operator's own error see `MarkovOperator.estimate_error`.
     """
 
-    def __init__(self, model: Model, f: Any, n_samples: int, seed: Seed, context: Any = None) -> None:
-        super().__init__(model)
+    def __init__(
+        self, model: Model, f: Any, n_samples: int, seed: Seed, context: Any = None, survival: Survival | None = None
+    ) -> None:
+        super().__init__(model, survival)
         self._f, self._n, self._context = f, as_count(n_samples, "n_samples", 2), context
         self._seed = settled_seed(seed)
 
@@ -188,6 +217,10 @@ class SampledSolution(Solution):
         return terminal.evaluate(self._f, y.copy(), self._model.sites)
 
     def _estimates(self, x: Any) -> tuple[Array, bool]:
+        out, single = self._over_survivors(x)
+        return self._discounted(x, out), single
+
+    def _over_survivors(self, x: Any) -> tuple[Array, bool]:
         def work(points: Array, batches: list[_Batch]) -> Array:
             draws = (self._model.draw(points, *batch).reshape(-1, self._model.dim) for batch in batches)
             values = np.hstack([self._at(y).reshape(len(points), -1) for y in draws])
@@ -199,7 +232,8 @@ class SampledSolution(Solution):
         def work(points: Array, batches: list[_Batch]) -> Any:
             return sum(n / self._n * self._model.sampled_gradients(points, self._at, n, seed) for n, seed in batches)
 
-        return self._over_valid(work, x, self._model.dim)
+        out, single = self._over_valid(work, x, self._model.dim)
+        return out if self._survival is None else self._discounted(x, self._over_survivors(x)[0][:, 0], out), single
 
 
 def plain_contraction(f: Any, joint: Conditional, uniform_start: bool) -> TreeFunction:

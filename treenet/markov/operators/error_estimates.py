@@ -81,9 +81,17 @@ def from_new_paths(
     """The estimate from ``shape = (starts, paths from each)`` new paths."""
     (n, k), seed = shape, child_seed(seed, FRESH_STREAM)
     x, step = model.random_starts(n, child_seed(seed, 0)), max(PATH_ENTRIES // (k * model.dim), 1)
-    batches = (np.repeat(x[i : i + step], k, axis=0) for i in range(0, n, step))
-    ends = (dynamics.advance(starts, child_seed(seed, 1, i), None) for i, starts in enumerate(batches))
-    return _summary(u._values(x)[0], np.concatenate([_at_ends(f, y, model) for y in ends]).reshape(n, k))
+
+    def outcomes(first: int) -> Array:
+        starts, own = np.repeat(x[first : first + step], k, axis=0), child_seed(seed, 1, first // step)
+        if not dynamics.killed:
+            return _at_ends(f, dynamics.advance(starts, own, None), model)
+        paths = dynamics.follow(starts, own, None)
+        values, alive = paths.weights[0], paths.alive[0]
+        values[alive] *= _at_ends(f, paths.points[0, alive], model)
+        return values
+
+    return _summary(u._values(x)[0], np.concatenate([outcomes(first) for first in range(0, n, step)]).reshape(n, k))
 
 
 def from_pairs(u: Solution, f: Any, model: Model, x: Array, y: Array) -> ErrorEstimate:

@@ -16,6 +16,7 @@ from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.initial import Start, as_start
 from treenet.markov.operators.model import Model
 from treenet.markov.operators.sketched import sketch, with_marginals
+from treenet.markov.operators.survival import Survival
 from treenet.network import TreeTensor, regroup, rescaled, sweep
 from treenet.registry import register
 from treenet.runtime import thread_map
@@ -35,7 +36,7 @@ class ForwardReport:
 
     ``method`` is "contract" or "sample". ``outside_mass`` is the share of the initial distribution that lay outside
     the box and was left out. ``mass`` is the result's mass before it was renormalised, per unit of the rest: 1 for
-    an exact operator.
+    an exact operator, unless a rate or a region takes some away.
     """
 
     method: str
@@ -176,9 +177,16 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
     return Density(tensor, joint.y_bases, report=ForwardReport("contract", initial.outside_mass, mass))
 
 
-def sampled(initial: Initial, model: Model, n: int, seed: np.random.SeedSequence) -> Density:
+def sampled(initial: Initial, model: Model, n: int, seed: np.random.SeedSequence, survival: Survival | None) -> Density:
     """Draw x from ``q`` and y from the operator, and sketch the density of y."""
-    x = initial.draw(n, child_seed(seed, 0))
+    x, mass = initial.draw(n, child_seed(seed, 0)), 1.0
+    if survival is not None:  # starts are drawn again, each as often as its paths survive
+        totals = np.cumsum(survival(model.wrapped(x)))
+        if not totals[-1] > 0:
+            raise DomainError("no path from q survives; give q some mass inside the region")
+        mass = totals[-1] / len(x)
+        places = np.arange(len(x)) + np.random.default_rng(child_seed(seed, 2)).random(len(x))
+        x = x[np.minimum(totals.searchsorted(mass * places), len(x) - 1)]
     valid = model.valid(x)
     if np.count_nonzero(valid) < 2:
         raise DomainError("the operator is not defined where q has its mass; learn it from starts that cover q")
@@ -192,7 +200,7 @@ def sampled(initial: Initial, model: Model, n: int, seed: np.random.SeedSequence
     tensor = sketch(y, model.sites, bases).tensor
     if isinstance(model, Conditional) and model.signed:
         tensor = with_marginals(tensor, _mean_marginals(model, x[valid]))
-    return Density(tensor, bases, report=ForwardReport("sample", initial.outside_mass, valid.mean()))
+    return Density(tensor, bases, report=ForwardReport("sample", initial.outside_mass, mass * valid.mean()))
 
 
 def _mean_marginals(model: Conditional, x: Array) -> list[Array]:

@@ -14,12 +14,13 @@ from treenet.errors import DomainError, warn
 from treenet.functions import Density
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_points, as_positive, as_seed, frozen
 from treenet.markov.operators import error_estimates, terminal
-from treenet.markov.operators.backward import ContractedSolution, SampledSolution, plain_contraction
+from treenet.markov.operators.backward import ContractedSolution, One, SampledSolution, Solution, plain_contraction
 from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.error_estimates import ErrorEstimate
 from treenet.markov.operators.forward import Initial, Route, contracted, sampled
 from treenet.markov.operators.model import Model, warn_of_flagged
 from treenet.markov.operators.quality import Quality
+from treenet.markov.operators.survival import Survival
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.equation import SDE
 from treenet.network import Tree
@@ -77,6 +78,8 @@ class MarkovOperator:
         Whether draws were seen not to be spread as the data are. Whatever relies on them then warns.
     model, quality : optional
         From a fit: a model with a map of the start, which takes the place of the joint, and its `Quality`.
+    survival : optional
+        From a fit with a rate or a region. The densities and the model are then those of the survivors.
     joint_behind : float
         By how many standard errors the joint forecast held-out pairs worse than the model that answers.
     """
@@ -95,6 +98,7 @@ class MarkovOperator:
         poor_draws: bool = False,
         model: Model | None = None,
         quality: Quality | None = None,
+        survival: Survival | None = None,
         joint_behind: float = 0.0,
     ) -> None:
         if not isinstance(sites, Tree):
@@ -107,7 +111,9 @@ class MarkovOperator:
                 raise ValueError("kernel and joint have different x domains; fit both on one box")
         if not isinstance(self._model, Model) or self._model.sites != sites or not isinstance(quality, Quality | None):
             raise ValueError("model and quality must come from a fit on these sites")
-        self._quality, self._joint_behind = quality or Quality(), float(joint_behind)
+        if not isinstance(survival, Survival | None):
+            raise TypeError(f"survival must come from a fit, not be {survival!r}")
+        self._quality, self._survival, self._joint_behind = quality or Quality(), survival, float(joint_behind)
         if dynamics is not None and not isinstance(dynamics, Dynamics):
             raise TypeError(f"dynamics must be a Dynamics or None, not {dynamics!r}")
         self._t = None if t is None else as_positive(t, "t", zero=True)
@@ -181,8 +187,13 @@ class MarkovOperator:
         time = "" if self._t is None else f", t={self._t:g}"
         method = self._choices.get("method", "sketch" if self._model is self._joint else "latent")
         model = f"{method}, ranks up to {self._model.ranks[1].max(initial=1)}"
-        start = "uniform" if self._uniform_start else "given"
-        return f"MarkovOperator({self._joint.dim} variables{time}, {model}, {start} starts, {self._quality.headline})"
+        start = "killed" if self._survival else "uniform starts" if self._uniform_start else "given starts"
+        return f"MarkovOperator({self._joint.dim} variables{time}, {model}, {start}, {self._quality.headline})"
+
+    @property
+    def survival(self) -> Solution:
+        """``backward`` of the constant 1: the mean discount of the paths, where those that have left count as 0."""
+        return ContractedSolution(self._model, One(), self._survival)
 
     def backward(self, f: Any, *, normalize: bool = True, n_samples: int = 1000, seed: Seed = DEFAULT_SEED) -> Any:
         """Solve the backward equation: ``u(x) = E[f(X_t) | X_0 = x]``, as a `Solution`.
@@ -191,15 +202,21 @@ class MarkovOperator:
         other callable from ``(n, d)`` to ``(n,)`` is averaged over ``n_samples`` draws at each point, which gives a
         `SampledSolution`. With ``normalize=False`` the result is the `TreeFunction` ``Vol(X) * integral of
         joint(x, y) f(y) dy``, which is not divided by the fitted density of starts.
+
+        With a rate or a region, ``f(X_t)`` is discounted, and counts only on the paths that stayed inside.
         """
         terminal.require_function(f, self._model)
         if not normalize:
+            if self._survival is not None:
+                raise ValueError(
+                    "normalize=False does not apply with a rate or a region; use backward(f).to_function()"
+                )
             self._warn_of_joint("normalize=False", "backward(f).to_function()")
             return plain_contraction(f, self._joint, self._uniform_start)
         if isinstance(f, terminal.Contractible):
-            return ContractedSolution(self._model, self._model.expectation(f, self._joint))
+            return ContractedSolution(self._model, self._model.expectation(f, self._joint), self._survival)
         self._warn_of_draws()
-        return SampledSolution(self._model, f, n_samples, seed, self._identity)
+        return SampledSolution(self._model, f, n_samples, seed, self._identity, self._survival)
 
     def forward(
         self, q: Any, *, method: str = "auto", n_samples: int | None = None, seed: Seed = DEFAULT_SEED
@@ -212,15 +229,18 @@ class MarkovOperator:
         ``method="contract"`` contracts ``q`` with the joint density, and needs a uniform start. ``"sample"`` draws
         ``n_samples`` starts from ``q`` and an end for each, and sketches those. ``"auto"`` contracts if the joint is
         the operator and the result is small enough. The result's ``report`` is a `ForwardReport`.
+
+        With a rate or a region this is the density of the survivors, and ``report.mass`` is their mean weight.
         """
         route = Route.checked(method, n_samples, self._joint.dim)
         return self._forward(Initial(q, self._model), route, seed)
 
     def _forward(self, initial: Initial, route: Route, seed: Seed) -> Density:
         method, n = route
-        possible = self._uniform_start and initial.start is not None and all(map(is_flat, self._joint.x_bases))
+        plain = self._uniform_start and self._survival is None
+        possible = plain and initial.start is not None and all(map(is_flat, self._joint.x_bases))
         if method == "contract" and not possible:
-            raise ValueError("method='contract' needs uniform starts, and a density in place of samples; use 'sample'")
+            raise ValueError("method='contract' needs uniform starts, no killing, and a density for q; use 'sample'")
         if method == "contract":
             self._warn_of_joint("method='contract'", "the default method")
         if method == "contract" or (method == "auto" and possible and self._model is self._joint):
@@ -228,7 +248,9 @@ class MarkovOperator:
             if result is not None:
                 return result
         self._warn_of_draws()
-        return sampled(initial, self._model, n, as_seed(seed, "forward", self._identity, initial.identity, n))
+        return sampled(
+            initial, self._model, n, as_seed(seed, "forward", self._identity, initial.identity, n), self._survival
+        )
 
     @cached_property
     def _identity(self) -> Any:
@@ -294,6 +316,8 @@ class MarkovOperator:
         *,
         pairs: tuple[Any, Any] | None = None,
         sde: SDE | None = None,
+        rate: Any = None,
+        inside: Any = None,
         n_points: int = 1000,
         paths_per_point: int = 16,
         seed: Seed = DEFAULT_SEED,
@@ -301,21 +325,31 @@ class MarkovOperator:
         """The error of ``u = backward(f)``, without a reference solution.
 
         An operator that was simulated runs ``paths_per_point`` new paths from each of ``n_points`` uniform starts.
-        For two of them, the mean of ``(f(Y1) - u)(f(Y2) - u)`` is the mean squared error of ``u``. Pass ``sde`` if
-        the operator was loaded without its own. With ``pairs = (x0, xt)`` that the fit has not seen, or for an
+        For two of them, the mean of ``(f(Y1) - u)(f(Y2) - u)`` is the mean squared error of ``u``. Pass ``sde``,
+        ``rate`` and ``inside`` if the operator was loaded without its own.
+
+        With ``pairs = (x0, xt)`` that the fit has not seen, or for an
         operator of fixed data with its `held_out` pairs, there is one path for each start, which gives R^2 only.
         """
         u, dynamics, root = self.backward(f), self._dynamics, as_seed(seed, "estimate_error", self._identity)
         shape = as_count(n_points, "n_points", 2), as_count(paths_per_point, "paths_per_point", 2)
-        if sde is not None:
+        terms = {"sde": sde, "rate": rate, "inside": inside}
+        given = {name: value for name, value in terms.items() if value is not None}
+        if given:
             if pairs is not None or dynamics is None:
-                raise ValueError("sde= is for an operator that learn_operator simulated, and excludes pairs=; drop it")
-            dynamics = replace(dynamics, sde=sde)
-            if sde.dim != self._joint.dim:
+                raise ValueError(
+                    f"{next(iter(given))}= is for an operator that was simulated, and excludes pairs=; drop it"
+                )
+            dynamics = replace(dynamics, **given)
+            if sde is not None and sde.dim != self._joint.dim:
                 raise ValueError(f"sde has dim {sde.dim}, but the operator has {self._joint.dim}; pass its own SDE")
         if pairs is not None:
+            if self._survival is not None:
+                raise ValueError(
+                    "pairs do not show a path's discount or its exit; leave them out, so that it simulates"
+                )
             return error_estimates.from_pairs(u, f, self._model, *self._as_pairs(pairs, "pairs"))
-        if dynamics is not None and (dynamics.sde is not None or self._held_out is None):
+        if dynamics is not None and (not dynamics.dropped or given or self._held_out is None):
             return error_estimates.from_new_paths(u, f, self._model, dynamics, shape, root)
         if self._held_out is None:
             raise ValueError("this operator kept no held-out pairs; pass pairs=(x0, xt) that the fit has not seen")
@@ -342,6 +376,7 @@ class MarkovOperator:
             "poor_draws": self._poor_draws,
             "model": None if isinstance(self._model, Conditional) else self._model,
             "quality": self._quality,
+            "survival": self._survival,
             "joint_behind": self._joint_behind,
         }
 
@@ -351,5 +386,6 @@ class MarkovOperator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of version 0.1 names its model ``_kernel``, and has no quality."""
-        vars(self).update({"_model": state.get("_kernel"), "_quality": Quality(), "_joint_behind": 0.0} | state)
+        later = {"_model": state.get("_kernel"), "_quality": Quality(), "_survival": None, "_joint_behind": 0.0}
+        vars(self).update(later | state)
         self._joint.signed = True

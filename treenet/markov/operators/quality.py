@@ -20,7 +20,8 @@ class Quality:
     ----------
     error, error_stderr : the root-mean-square error over the box, as a share of the spread of the true means over the
         starts: 0 is exact, and 1 is no better than a constant. Angles count by their sine and cosine, and other
-        variables in units of the box. Both are None for fixed data, where the true means are unknown.
+        variables in units of the box. Both are None for fixed data, where the true means are unknown. With a
+        rate or a region, the error is that of the survival and of the means times the survival.
     r2, linear_r2 : the share of the variance of the ends that the operator explains, and that a linear regression
         explains. Noise keeps both under 1. They are None if no pairs could be spared.
     blur : how many times too wide the draws are at the worst site; 1 unless held-out pairs show that for certain.

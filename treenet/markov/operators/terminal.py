@@ -53,9 +53,14 @@ def require_function(f: Any, model: Model) -> None:
     if not callable(f):
         raise TypeError(f"f must be an Additive, a Separable, a TreeFunction or a callable of (n, d) points, not {f!r}")
     if not isinstance(f, Contractible):
-        count = _PROBES if model.dim < _PROBES - 1 else 4  # so that no probe is a square array
-        levels = np.random.default_rng(0).uniform(0.4, 0.6, (model.dim, count))
-        require_rowwise(f, np.array([b.measure.quantile(u) for b, u in zip(model.y_bases, levels, strict=True)]).T, "f")
+        require_rowwise(f, probe_points(model), "f")
+
+
+def probe_points(model: Model) -> Array:
+    """A few points near the middle of the ends."""
+    count = _PROBES if model.dim < _PROBES - 1 else 4  # so that no probe is a square array
+    levels = np.random.default_rng(0).uniform(0.4, 0.6, (model.dim, count))
+    return np.array([basis.measure.quantile(u) for basis, u in zip(model.y_bases, levels, strict=True)]).T
 
 
 def evaluate(f: Any, y: Array, sites: Tree) -> Array:

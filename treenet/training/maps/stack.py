@@ -42,6 +42,8 @@ class Saved:
     def to_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
 
+    __getstate__ = to_state  # without what has been cached
+
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         return cls(**state)
