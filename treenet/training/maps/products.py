@@ -230,7 +230,7 @@ def _products_and_squares(left: Array, right: Array) -> Array:
 
 def _scores(sums: Any) -> Array:
     """Sums over their standard errors, which hold for any law of the residuals."""
-    return np.abs(sums[0]) / np.sqrt(sums[1] + 1e-300)
+    return np.abs(sums[0]) / np.sqrt(np.maximum(sums[1], 1e-300, dtype=float))
 
 
 def _relevance(reader: _Reader, block: Block) -> Sums:
