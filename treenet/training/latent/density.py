@@ -13,9 +13,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from treenet.bases import BSpline, FullBasis, Mapped
+from treenet.bases import FullBasis, Mapped
+from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
 from treenet.functions import Density
 from treenet.inputs import Array
@@ -30,7 +31,6 @@ _ALL_CORES = 60_000  # columns times squared states, by default: the work for ea
 _LARGEST_CORE = 2**21
 _WORTH_DOUBLING = 2e-3  # gain in log likelihood per variable
 _SPLINES = 4, 32  # the fewest and the most under a map
-_TAIL_STRETCH = 1.25  # of the knots' normal scores: dependence is sharpest in the tails
 _PRIOR = 0.25  # imagined rows in each state, spread evenly, which keep every probability positive
 _NEIGHBOURS, _FALL_OFF = 12, 0.7  # a node's first states cluster this many variables, weighted by distance
 _BATCH = 512
@@ -138,8 +138,7 @@ def _first_fit(model: LatentTree, cells: Block, rng: np.random.Generator) -> _Fi
 
 
 def _with_splines(bases: Sequence[FullBasis], size: int) -> list[FullBasis]:
-    knots = ndtr(_TAIL_STRETCH * ndtri(np.linspace(0, 1, size - 1)[1:-1]))
-    splines = BSpline(size, (0.0, 1.0), degree=2, knots=tuple(knots))
+    splines = level_splines(size)
     return [replace(basis, basis=splines) if isinstance(basis, Mapped) else basis for basis in bases]
 
 

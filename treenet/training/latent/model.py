@@ -13,7 +13,7 @@ from treenet.bases import FullBasis, Mapped
 from treenet.data import Block
 from treenet.functions import Density
 from treenet.inputs import Array
-from treenet.network import CoreGradient, Tree, TreeTensor
+from treenet.network import CoreGradient, Node, Tree, TreeTensor
 from treenet.training.latent.bumps import Bumps, bump_basis, cells_of
 
 _DENSITY_FLOOR = 1e-9  # the sampler has no negative values to clip
@@ -58,18 +58,24 @@ class LatentTree:
         bumps_of = cache(Bumps.of)
         bumps = [bumps_of(basis.basis if isinstance(basis, Mapped) else basis) for basis in self.bases]
         column, row, self.size = 0, 0, self.network.size
-        for (own, count), run in groupby(zip(bumps, states, strict=True)):
+        halves = [2 * j // len(bases) for j in range(len(bases))]  # x and y are kept apart, in case this is a conditional
+        for (own, count, _), run in groupby(zip(bumps, states, halves, strict=True)):
             n, size = len(list(run)), len(own.shares)
             entries, rows = slice(self.size, self.size + n * count * size), slice(row, row + n * count)
             self.leaves.append(Leaves(own, slice(column, column + n), entries, rows, (n, count, size)))
             column, row, self.size = column + n, rows.stop, entries.stop
-        shapes = [*self.network.shapes.values(), *(table.shape for table in self.columns(np.empty(self.size)))]
+        shapes = [table.shape for _, table in self.tables(np.empty(self.size))]
         self._lengths = np.concatenate([np.full(count, length) for count, length in shapes])
         self._firsts = np.cumsum(self._lengths) - self._lengths
 
     def columns(self, flat: Array) -> list[Array]:
         """A view ``(states, bumps)`` of each column's table."""
         return [table for leaves in self.leaves for table in leaves.tables(flat)]
+
+    def tables(self, flat: Array) -> list[tuple[Node, Array]]:
+        """A view of every table with its node: first the nodes' own, and then those of the columns."""
+        own = [(self.tree.nodes[index], self.network.matrix(flat, index)) for index in self.network.shapes]
+        return own + list(zip(map(self.tree.node_of, self.tree.variables), self.columns(flat), strict=True))
 
     @property
     def bumps(self) -> list[Bumps]:
