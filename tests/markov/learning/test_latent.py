@@ -39,7 +39,7 @@ def test_the_gradient_is_that_of_the_dense_objective(sites, block, mirrored):
     slopes = objective.gradient(start, cells, np.arange(1), rng)
     for k, slope in enumerate(slopes):
         step = 0.02 * slope / np.linalg.norm(slope) + 1e-3 * rng.normal(size=slope.shape)
-        moved = ([values + sign * step * (i == k) for i, values in enumerate(start)] for sign in (1, -1))
+        moved = ([values + sign * step if i == k else values for i, values in enumerate(start)] for sign in (1, -1))
         ahead, behind = (dense_gain(model, objective.tables(own).astype(float), cells[0]) for own in moved)
         assert slope @ step == pytest.approx((behind - ahead) / 2, rel=0.02)
 
