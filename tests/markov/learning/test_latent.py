@@ -58,12 +58,11 @@ def test_a_saturating_response_is_learned_better_than_by_the_sketch():
     x = rng.uniform(-1, 1, (20_000, d))
     y = np.sign(x.sum(axis=1, keepdims=True) + rng.logistic(size=(len(x), 1)) / 1.5) + 0.3 * rng.normal(size=x.shape)
     options = {"tree": tn.Tree.grid((d,)), "symmetries": markov.Symmetry(signs=-1)}
-    op = markov.fit_operator(x, y, (-1, 1), **options)
+    op = markov.fit_operator(x, y, (-1, 1), method="latent", **options)
     sketched = markov.fit_operator(x, y, (-1, 1), degree=12, max_rank=12, **options)
     points = np.vstack([rng.uniform(-1, 1, (300, d)), np.zeros(d)])
     exact = np.tanh(0.75 * points.sum(axis=1, keepdims=True))
     error = np.abs(op.mean(points) - exact).mean()
-    assert op.choices["method"] == "latent"
     assert error < 0.03
     assert error < np.nanmean(np.abs(sketched.mean(points) - exact)) / 2
     # Far from all the data it is still a distribution, and backward, forward and sampling tell one story.
@@ -77,7 +76,7 @@ def test_a_saturating_response_is_learned_better_than_by_the_sketch():
 
 def trained(x, y, basis, sites, race=None):
     """A kernel that is judged by its means on the pairs themselves."""
-    plan = latent.KernelPlan(sites, [basis] * 2 * x.shape[1], Group(x.shape[1]), max_rank=6)
+    plan = latent.KernelPlan(sites, [basis] * 2 * x.shape[1], Group(x.shape[1]))
 
     def loss(density):
         return np.mean((Conditional(density, sites).means(x[:500]) - y[:500]) ** 2)

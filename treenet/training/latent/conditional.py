@@ -22,7 +22,7 @@ from treenet.training.latent.bumps import CELLS, Bumps
 from treenet.training.latent.model import LatentTree
 
 JOINT_WEIGHT = 0.15
-_NUDGE = 0.02  # length of the finite difference, between its bias and the rounding of single precision
+_NUDGE = 2e-4  # of the finite difference: a longer one overweights surprises, and a shorter one drowns in rounding
 _LEAST_LOG = -20.0  # of an entry over its row's largest, so that products of a few stay normal numbers
 _SMOOTH_MODES = 9  # in the log of an x's table; rougher ones are mostly noise
 _SMOOTH_RATE = 0.03  # for those modes, whose errors add up over all the sites that share them
@@ -106,11 +106,10 @@ class ConditionalObjective:
         states = free_legs[first:].reshape(ends.shape)
         inverse = 1 / np.einsum("jsn,jsn->jn", states, likelihoods)[:, None]
 
-        nudge = _NUDGE / self._sites**0.5
-        np.minimum(likelihoods * (nudge * inverse) + (1 - nudge), 1.5, out=ends)
-        nudged_cores, nudged_legs = model.network(cores, legs, ones / nudge)
+        np.minimum(likelihoods * (_NUDGE * inverse) + (1 - _NUDGE), 1.5, out=ends)
+        nudged_cores, nudged_legs = model.network(cores, legs, ones / _NUDGE)
 
-        free_weight = 1 / nudge + JOINT_WEIGHT
+        free_weight = 1 / _NUDGE + JOINT_WEIGHT
         joint_legs[:first] += nudged_legs[:first] - free_weight * free_legs[:first]
         joint_legs[first:] += (states * inverse).reshape(-1, n)
         return model.gradient(features, joint_cores + nudged_cores - free_weight * free_cores, joint_legs)
