@@ -6,4 +6,13 @@ from treenet.training.latent.conditional import ConditionalObjective
 from treenet.training.latent.density import train_density
 from treenet.training.latent.model import LatentTree
 
-__all__ = ["Budget", "ConditionalObjective", "LatentTree", "Objective", "TrainingReport", "descend", "maps", "train_density"]
+__all__ = [
+    "Budget",
+    "ConditionalObjective",
+    "LatentTree",
+    "Objective",
+    "TrainingReport",
+    "descend",
+    "maps",
+    "train_density",
+]

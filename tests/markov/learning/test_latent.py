@@ -15,7 +15,9 @@ from treenet.training.latent.conditional import JOINT_WEIGHT
 def dense_gain(model, tables, cells):
     """What training gains on one pair, from the table over the states of all leaves."""
     d, tree, operands = len(cells) // 2, model.tree, []
-    likelihoods = [own @ bumps.table[c] for own, bumps, c in zip(model.columns(tables), model.bumps, cells, strict=True)]
+    likelihoods = [
+        own @ bumps.table[c] for own, bumps, c in zip(model.columns(tables), model.bumps, cells, strict=True)
+    ]
     for node, table in model.tables(tables)[: -2 * d]:
         operands += [table.reshape(-1, 2, 2), [node.index, *(child.index for child in node.children)]]
     table = np.einsum(*operands, [tree.node_of(v).index for v in tree.variables], optimize="greedy")

@@ -35,9 +35,9 @@ class Family(NamedTuple):
     sites: int
 
 
-def family_of(node: Node) -> Family:
+def family_of(node: Node | None) -> Family:
     """The label of a node of a `kernel_tree`."""
-    return cast(Family, node.label)
+    return cast(Family, cast(Node, node).label)
 
 
 class _Part(NamedTuple):
@@ -54,22 +54,15 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
     ``x`` and ``y`` are ``(d, n)``. Multiplying the estimates from two halves cancels their noise.
     """
     x, y = ((side - side.mean(axis=1)[:, None]) / (side.std(axis=1)[:, None] + 1e-300) for side in (x, y))
-    order = [column for node in sites.nodes for column in node.columns]
-    halves = [a @ b.T for a, b in zip(*(np.array_split(side[order], 2, axis=1) for side in (x, y)), strict=True)]
+    halves = [a @ b.T for a, b in zip(np.array_split(x, 2, axis=1), np.array_split(y, 2, axis=1), strict=True)]
     total, best = float(np.sum(halves[0] * halves[1])), 1
-    below = [len(sites.columns_below(node)) for node in sites.nodes]
     for size in (2**k for k in range(1, _LARGEST_BLOCK.bit_length())):
-        starts: set[int] = set()
-        stop = 0
-        for node in sites.nodes:
-            stop += len(node.columns)
-            if below[node.index] > size:
-                starts.update(range(stop - len(node.columns), stop))
-            elif node.parent is None or below[node.parent.index] > size:
-                starts.add(stop - below[node.index])
-        first = sorted(starts)
-        widths = np.diff([*first, len(order)])
-        a, b = (np.add.reduceat(np.add.reduceat(half, first, axis=0), first, axis=1) for half in halves)
+        tree = kernel_tree(sites, size)
+        encoders = [node for node in tree.nodes if family_of(node).zone is Zone.ENCODER]
+        blocks = [tree.columns_below(node) for node in encoders if family_of(node.parent).zone is Zone.TOP]
+        order, widths = np.concatenate(blocks), np.array(list(map(len, blocks)))
+        first = widths.cumsum() - widths
+        a, b = (np.add.reduceat(np.add.reduceat(half[order], first)[:, order], first, axis=1) for half in halves)
         if total > 0 and np.sum(a * b / np.outer(widths, widths)) >= _BLOCK_SHARE * total:
             best = size
     return best
