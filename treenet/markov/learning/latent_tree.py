@@ -55,7 +55,7 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
     """
     x, y = ((side - side.mean(axis=1)[:, None]) / (side.std(axis=1)[:, None] + 1e-300) for side in (x, y))
     halves = [a @ b.T for a, b in zip(np.array_split(x, 2, axis=1), np.array_split(y, 2, axis=1), strict=True)]
-    total, best = float(np.sum(halves[0] * halves[1])), 1
+    squares, best = np.sum(halves[0] * halves[1], axis=1), 1
     for size in (2**k for k in range(1, _LARGEST_BLOCK.bit_length())):
         tree = kernel_tree(sites, size)
         encoders = [node for node in tree.nodes if family_of(node).zone is Zone.ENCODER]
@@ -63,7 +63,8 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
         order, widths = np.concatenate(blocks), np.array(list(map(len, blocks)))
         first = widths.cumsum() - widths
         a, b = (np.add.reduceat(np.add.reduceat(half[order], first)[:, order], first, axis=1) for half in halves)
-        if total > 0 and np.sum(a * b / np.outer(widths, widths)) >= _BLOCK_SHARE * total:
+        kept = (a * b / np.outer(widths, widths))[widths > 1].sum()
+        if kept >= _BLOCK_SHARE * np.add.reduceat(squares[order], first)[widths > 1].sum() > 0:
             best = size
     return best
 

@@ -58,9 +58,7 @@ class LatentTree:
         bumps_of = cache(Bumps.of)
         bumps = [bumps_of(basis.basis if isinstance(basis, Mapped) else basis) for basis in self.bases]
         column, row, self.size = 0, 0, self.network.size
-        halves = [
-            2 * j // len(bases) for j in range(len(bases))
-        ]  # x and y are kept apart, in case this is a conditional
+        halves = [2 * j // len(bases) for j in range(len(bases))]  # a conditional treats x and y apart
         for (own, count, _), run in groupby(zip(bumps, states, halves, strict=True)):
             n, size = len(list(run)), len(own.shares)
             entries, rows = slice(self.size, self.size + n * count * size), slice(row, row + n * count)
