@@ -1,117 +1,118 @@
-"""Compare operators and regressions that are fitted to the same 60,000 paths. Needs the `bench` extra.
+"""Compare operators and regressions on many SDEs, from 60,000 paths and no settings. Needs the `bench` extra.
 
-    python examples/benchmarks/accuracy.py [MODEL ...] [--seed N] [--quick]
+    python examples/benchmarks/accuracy.py [MODEL ...] [--only METHOD ...] [--paths N]
 
-The references are means over 1,024 new paths from each of 200 uniform points. The regressions are told the terminal
-conditions, while an operator knows none of them.
+An error is the root mean square over 200 starts, as a share of the spread of the true values over those starts, less
+the noise of the Monte Carlo reference. Each cell has that of the means, and then that of three other terminal
+conditions. The regressions are told the terminal conditions, while an operator knows none of them.
 """
 
 import argparse
-import time
+import warnings
 
 import numpy as np
-from sklearn.dummy import DummyRegressor
+from _models import MODELS
 from sklearn.linear_model import LinearRegression
 from sklearn.neural_network import MLPRegressor
 
 import treenet as tn
 from treenet import markov
 
-MODELS = {  # the model, and the paper's degree and rank
-    "1d": (markov.GinzburgLandau((128,), 0.005, 0.05), 20, 10),
-    "2d": (markov.GinzburgLandau((16, 16), 0.03, 0.2), 10, 15),
-    "chain90": (markov.GinzburgLandau((90,), 0.008, 0.06), 20, 10),
-    "grid10x14": (markov.GinzburgLandau((10, 14), 0.04, 0.25), 10, 15),
-}
-DIAGONAL = np.array([-1, -0.5, -0.2, -0.1, -0.05, -0.025, 0, 0.025, 0.05, 0.1, 0.2, 0.5, 1])
-LINE = "{:<22}{:>8}{:>8}{:>10}{:>10}{:>10}{:>9}".format
+METHODS = ("linear", "perceptron", "pairs", "sde")
+STARTS, PATHS, DRAWS = 200, 4096, 8192
 
 
-def terminal_conditions(d):
-    """f+, f-, g+, g-, the indicator of a positive site average, and the square of that average."""
-    return [
-        *(tn.Additive(lambda y, s=s: (y - s) ** 2 / d) for s in (1, -1)),
-        *(tn.Separable(lambda y, s=s: np.exp(-2 * (y - s) ** 2 / d)) for s in (1, -1)),
-        lambda y: 1.0 * (y.mean(axis=1) > 0),
-        lambda y: y.mean(axis=1) ** 2,
-    ]
+class Problem:
+    """A model, its terminal conditions, and their reference values."""
+
+    def __init__(self, model, n_paths):
+        self.model, self.d, self.n_paths = model, model.sde.dim, n_paths
+        self.box, rng = np.broadcast_to(np.array(model.box, float), (self.d, 2)), np.random.default_rng(0)
+        self.x, self.x0 = (rng.uniform(*self.box.T, (n, self.d)) for n in (STARTS, n_paths))
+        self.xt = self.ends(self.x0, rng)
+        values = (self.terminals(self.ends(np.tile(x, (PATHS, 1)), rng)) for x in self.x)
+        self.true, self.variance = np.swapaxes([(v.mean(axis=0), v.var(axis=0)) for v in values], 0, 1)
+
+    def ends(self, x, rng):
+        return markov.simulate(self.model.sde, x, self.model.t, self.model.dt, rng)
+
+    def unit(self, y, j=slice(None)):
+        low, high = self.box[j].T
+        return np.sin(y) if self.model.angles else (2 * y - low - high) / (high - low)
+
+    def terminals(self, y):
+        """Every coordinate, the mean squared distance from a point, a Gaussian of it, and a call on the average."""
+        z = self.unit(y)
+        square = ((z - 0.5) ** 2).mean(axis=1)
+        return np.column_stack([z, square, np.exp(-square), np.maximum(z.mean(axis=1), 0)])
+
+    def errors(self, excess):
+        """From each column's mean squared error."""
+        spread = self.true.var(axis=0)
+        return np.sqrt(np.maximum([excess[:-3].sum() / spread[:-3].sum(), np.mean(excess[-3:] / spread[-3:])], 0))
+
+    def errors_of(self, values, sampling=0.0):
+        return self.errors(np.mean((values - self.true) ** 2 - self.variance * (1 / PATHS + sampling), axis=0))
+
+    def regression(self, perceptron):
+        targets = self.terminals(self.xt)
+        x0, x = ((2 * points - self.box.sum(axis=1)) / np.ptp(self.box, axis=1) for points in (self.x0, self.x))
+        if self.model.angles:
+            x0, x = (np.hstack([np.sin(points), np.cos(points)]) for points in (self.x0, self.x))
+        linear = LinearRegression().fit(x0, targets)
+        values, rest = linear.predict(x), targets - linear.predict(x0)
+        if perceptron:
+            network = MLPRegressor(
+                hidden_layer_sizes=(128, 128), early_stopping=True, n_iter_no_change=4, max_iter=60, random_state=0
+            )
+            values += rest.std(axis=0) * network.fit(x0, rest / rest.std(axis=0)).predict(x)
+        return self.errors_of(values)
+
+    def operator(self, pairs_only):
+        """The errors, and the operator."""
+        model, d, options = self.model, self.d, {"basis": tn.Fourier(8)} if self.model.angles else {}
+        if pairs_only:
+            op = markov.fit_operator(self.x0, self.xt, self.box, **options)
+        else:
+            op = markov.learn_operator(model.sde, self.box, model.t, model.dt, self.n_paths, **options)
+        squares = {j: lambda y, j=j: (self.unit(y, j) - 0.5) ** 2 / d for j in range(d)}
+        functions = [tn.Additive({j: lambda y, j=j: self.unit(y, j)}) for j in range(d)] + [tn.Additive(squares)]
+        functions.append(tn.Separable({j: lambda y, h=h: np.exp(-h(y)) for j, h in squares.items()}))
+        functions.append(lambda y: np.maximum(self.unit(y).mean(axis=1), 0))
+        values = np.column_stack([op.backward(f, n_samples=DRAWS)(self.x) for f in functions])
+        return self.errors_of(values, np.append(np.zeros(d + 2), 1 / DRAWS)), op
 
 
-def monte_carlo(sde, functions, x, paths, rng):
-    """Two independent estimates from half the paths each: ``(2, points, functions)``."""
-    halves = []
-    for part in np.array_split(x, -(-len(x) // 10)):
-        ends = markov.simulate(sde, np.repeat(part, paths, axis=0), seed=rng)
-        halves.append(np.column_stack([f(ends) for f in functions]).reshape(len(part), 2, paths // 2, -1).mean(axis=2))
-    return np.concatenate(halves).swapaxes(0, 1)
-
-
-def iota(u):
-    return u[:, 2] / (u[:, 2] + u[:, 3])
-
-
-def show(name, u, exact, seconds=None):
-    """The last rows of ``u`` and ``exact`` are on the diagonal."""
-    inside, on_line = slice(-len(DIAGONAL)), slice(-len(DIAGONAL), None)
-    gap = np.abs(iota(u) - iota(exact))
-    figures = [gap[inside].mean(), gap[on_line].max(), *np.abs(u - exact)[inside, 4:].mean(axis=0)]
-    relative = np.abs(u[inside, :2] / exact[inside, :2] - 1).mean()
-    timing = "" if seconds is None else f"{seconds:.1f}"
-    print(LINE(name, f"{relative:.2%}", *(f"{figure:.3f}" for figure in figures), timing), flush=True)
-
-
-def compare(sde, degree, max_rank, n_paths, n_points, paths, seed):
-    rng, d = np.random.default_rng(seed), sde.dim
-    functions, x0 = terminal_conditions(d), rng.uniform(-2, 2, (n_paths, d))
-    start = time.perf_counter()
-    xt = markov.simulate(sde, x0, seed=rng)
-    simulating = time.perf_counter() - start
-    x = np.vstack([rng.uniform(-2, 2, (n_points, d)), np.outer(DIAGONAL, np.ones(d))])
-    halves = monte_carlo(sde, functions, x, paths, rng)
-    exact = halves.mean(axis=0)
-
-    print(f"\n{sde}\n" + LINE("", "f+, f-", "iota", "diagonal", "indicator", "square", "seconds"))
-    show("noise of the reference", halves[0], exact)  # half the gap between the halves has the noise of their mean
-    targets = np.column_stack([f(xt) for f in functions])
-    centre, spread = targets.mean(axis=0), targets.std(axis=0)
-    regressions = {
-        "constant": DummyRegressor(),
-        "linear regression": LinearRegression(),
-        "neural regression": MLPRegressor(
-            hidden_layer_sizes=(128, 128), alpha=1.0, early_stopping=True, n_iter_no_change=3, random_state=0
-        ),
-    }
-    for name, regression in regressions.items():
-        show(name, centre + spread * regression.fit(x0, (targets - centre) / spread).predict(x), exact)
-    recipes = {
-        "paper's recipe": {"method": "paper", "degree": degree, "max_rank": max_rank},
-        "its degree and rank": {"degree": degree, "max_rank": max_rank, "symmetries": sde.symmetries},
-        "automatic settings": {"symmetries": sde.symmetries},
-    }
-    for name, settings in recipes.items():
-        start = time.perf_counter()
-        op = markov.fit_operator(x0, xt, (-2, 2), tree=tn.Tree.grid(sde.shape), seed=seed, **settings)
-        seconds = simulating + time.perf_counter() - start
-        show(name, np.column_stack([op.backward(f, n_samples=paths)(x) for f in functions]), exact, seconds)
+def row(name, problem, methods):
+    one_path, cells, notes = problem.errors(problem.variance.mean(axis=0)), [], ["", "", ""]
+    for method in methods:
+        if method in ("linear", "perceptron"):
+            errors = problem.regression(method == "perceptron")
+        else:
+            errors, op = problem.operator(method == "pairs")
+        if method == "sde":
+            worth = (one_path[1] / max(errors[1], one_path[1] / PATHS**0.5)) ** 2
+            notes = [
+                op.choices["method"],
+                f"{op.quality.error:.3f}",
+                f"{'over ' * (worth > PATHS - 1)}{float(f'{worth:.2g}'):,.0f}",
+            ]
+        cells.append("{:.3f} {:.3f}".format(*errors))
+    return [name.replace("_", " "), str(problem.d), "{:.2f} {:.2f}".format(*one_path), *cells, *notes]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"any of: {' '.join(MODELS)} (default: all)")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--quick", action="store_true", help="one small model, whose figures mean little")
+    parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS, metavar="METHOD", help=" ".join(METHODS))
+    parser.add_argument("--paths", type=int, default=60_000)
     options = parser.parse_args()
     if unknown := [name for name in options.models if name not in MODELS]:
         parser.error(f"no model is named {unknown[0]!r}; choose from {' '.join(MODELS)}")
-    print(
-        "Errors: mean relative (f+, f-), worst (iota on the diagonal), else mean absolute. Seconds include the paths."
-    )
-    warm = markov.GinzburgLandau((32,), 0.02, 0.2)  # compile the kernels before anything is timed
-    markov.learn_operator(warm, t=0.1, n_paths=2000, degree=4, max_rank=4)
-    if options.quick:
-        compare(markov.GinzburgLandau((8,), 0.05, 0.3), 10, 6, 4000, 20, 128, options.seed)
-    for name in () if options.quick else options.models or MODELS:
-        compare(*MODELS[name], 60_000, 200, 1024, options.seed)
+    warnings.filterwarnings("ignore", module="sklearn")
+    print("| " + " | ".join(["model", "d", "one path", *options.only, "kept", "stated error", "paths' worth"]) + " |")
+    for name in options.models or MODELS:
+        print("| " + " | ".join(row(name, Problem(MODELS[name](), options.paths), options.only)) + " |", flush=True)
 
 
 if __name__ == "__main__":

@@ -224,7 +224,7 @@ def test_a_square_lattice_has_sixteen_symmetries_and_draws_reach_them_all():
 def test_a_models_symmetry_is_left_out_when_the_box_lacks_it():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        op = markov.learn_operator(markov.OrnsteinUhlenbeck([[1.0]], 1.0), (0, 1), dt=0.1, n_paths=2000, **QUICK)
+        op = markov.learn_operator(markov.OrnsteinUhlenbeck([[1.0]], 1.0), (0, 1), dt=0.1, n_paths=20_000, **QUICK)
     assert op.choices["symmetries"] == 0
 
 

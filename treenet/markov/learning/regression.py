@@ -17,7 +17,9 @@ from treenet.markov.learning.workshop import NARROW, TIED, WIDE, Design, Worksho
 from treenet.training import maps
 
 _CLEAR = 2.0  # standard errors by which a stage must gain
-_WORTH = 2.0  # and the least gain in the loss, times the number of starts, that pays for evaluating it
+_TRAINED = 1.0  # and a perceptron, whose training has already been stopped on held-out starts
+_SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing
+_WORTH = (2e-5, 30_000)  # the least gain in the loss that pays for a stage, and the starts from which on it falls
 _PROMISING = 1.5  # times that least gain, which a round of products must be able to reach for perceptrons to be tried
 _ROUNDS = 6  # of sparse products
 _PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
@@ -73,7 +75,7 @@ class Regression:
 
     def __init__(self, name: str, table: Table, targets: Sequence[Field], link: Any, workshop: Workshop) -> None:
         self._name, self._targets, self._link, self._workshop = name, targets, link, workshop
-        self._target_rows, self._least_gain = rows_of(targets), _WORTH / table.count
+        self._target_rows, self._least_gain = rows_of(targets), _WORTH[0] * min(_WORTH[1] / table.count, 1) / link.effort**2
         self.best = self._stage(*table.derive(lambda: np.zeros(len(self._target_rows))))
         self.stages: list[str] = []
 
@@ -145,7 +147,11 @@ class Regression:
                 _, grown = self._start_products(table, features, extra)
         for _ in range(_ROUNDS):
             rows = np.concatenate([rows_of(features), extra])
-            if grown is None or not self.offer("products", *table.then(grown.circuit(), rows[grown.used])):
+            before = self.best.losses.mean()
+            # Each term has passed a test on the training rows, so the held-out ones need only not contradict it.
+            if grown is None or not self.offer("products", *table.then(grown.circuit(), rows[grown.used]), -1):
+                break
+            if before - self.best.losses.mean() < max(self._least_gain, _SLOWED * before * self._link.scaled):
                 break
             grown = self._grown(grown, table, features, extra)
 
@@ -219,7 +225,7 @@ class Regression:
             name, table, features, [like(self._targets, rest)], self._link.head, design, lattice
         )
         table, rows = table.derive(lambda a, b: a + scales * b, base, out[np.argsort(order)])
-        if not self.offer(kind, table, rows, _CLEAR / 4 if design.width == WIDE.width else _CLEAR):
+        if not self.offer(kind, table, rows, _TRAINED):
             return self._stage(table, rows)
         self._workshop.reports[name] = report
         return self.best
