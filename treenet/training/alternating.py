@@ -23,7 +23,8 @@ _NEXT_DEGREE = 0.1  # the least prior energy of a function, as a share of that o
 _NEGLIGIBLE = 0.03  # an entry whose prior variance is under this share of its sampling variance stays zero
 _WORTH_A_RANK = 1.5  # times the energy that noise would give the parameters of one direction
 _NEW_DIRECTIONS = 2  # for an edge in one sweep
-_MOST_UNKNOWNS, _WIDEST = 600, 1024  # in one solve, and on one side of an edge that may grow
+_MOST_UNKNOWNS, _SOLVE_WORK = 600, 3e9  # in one solve; or more, if the rows are so few that it takes no more work
+_WIDEST = 1024  # products on one side of an edge that may grow; each is held for every row
 _POWER = 0.5  # of an index's energy, in the prior; a whole power would starve entries that are weak on two axes
 _WORTH_A_DEGREE = 3.0  # times the gain that noise would give; at Akaike's 2, a useless degree stays too often
 
@@ -113,7 +114,8 @@ class Sweep:
             turns[axis] = svd(unfold(core, axis))[2]
             core, legs[axis] = transform(core, axis, turns[axis]), turns[axis] @ legs[axis]
         prior, old = prior_variances(node, core, self.rows, self.noise / len(self.rows)).ravel(), core.ravel()
-        free = worth_solving(prior, self.noise / len(self.rows), _MOST_UNKNOWNS)
+        most = max(_MOST_UNKNOWNS, min(int(math.sqrt(_SOLVE_WORK / len(self.rows))), len(self.rows)))
+        free = worth_solving(prior, self.noise / len(self.rows), most)
         gram, moments = self._normal_equations(legs, np.unravel_index(free, core.shape), old[free])
         for axis, column in enumerate(node.columns):
             if not self.grow and self.rows.ordered[column]:

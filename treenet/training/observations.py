@@ -60,7 +60,8 @@ class Observations:
         return self.y - self.roots * values
 
     def loss(self, tensor: TreeTensor) -> float:
-        return float(np.mean(self.residuals(tensor) ** 2))
+        with np.errstate(over="ignore"):  # a random product of many variables can be huge, and then simply loses
+            return float(np.mean(self.residuals(tensor) ** 2))
 
 
 def row_products(first: Array, legs: Sequence[Array]) -> Array:

@@ -27,6 +27,7 @@ _NEWTON_GAIN = 0.5  # share of the training loss under which a Newton step is cl
 _LAST_SWEEPS = 3  # on training and held-out rows together; more change little
 _SPARE_DEGREES = 2  # that a stream may add to what its subsample chose; two, as even functions skip every other
 _DECAY = 0.7  # from one degree to the next in a random start, so that it is smooth
+_FIRST_DEGREES, _FIRST_RANKS = (2, np.inf), 3  # random starts take turns: a low degree is the easier search
 _FIRST_NOISE = 0.1  # assumed at a random start; all of the variance would shrink it to nothing
 _HEAT = 8000  # rows on which a random start must first show promise, if there are twice as many
 _PROMISE = 0.9  # share of the variance explained by the leader that it must explain there
@@ -217,6 +218,8 @@ class LowRank(_BuiltIn):
             if 1 - fit.noise < _PROMISE * max(1 - self.to_beat, 0):
                 return fit
         fit = self._swept(fit, rows, problem)
+        if fit.noise == np.inf:
+            return fit
         lean = fit.swept(rows, grow=False)[0]
         loss = self.view.held.loss(lean.tensor)
         return replace(lean, noise=max(loss, rows.loss(lean.tensor))) if loss <= fit.noise else fit
@@ -256,11 +259,12 @@ class LowRank(_BuiltIn):
         tensor = TreeTensor.random(
             tree,
             rows.sizes,
-            min(1 + self.attempt, problem.max_rank or _MOST_RANK),
+            min(2 + (self.attempt - 1) % _FIRST_RANKS, problem.max_rank or _MOST_RANK),
             child_seed(problem.seed, self.attempt),
         )
+        degree = _FIRST_DEGREES[(self.attempt - 1) % len(_FIRST_DEGREES)]
         decay = {
-            v: np.diag((_DECAY if ordered else 1) ** np.arange(size))
+            v: np.diag(_DECAY ** np.arange(size) * (np.arange(size) <= degree) if ordered else np.ones(size))
             for v, size, ordered in zip(problem.variables, rows.sizes, rows.ordered, strict=True)
         }
         tensor = tensor.apply(decay)

@@ -52,6 +52,7 @@ _FAR_FROM_ZERO = 10  # spreads, from which the mean is set aside; nearer, it may
 _ATTEMPTS = 3  # random starts, where an expansion explains little that a tree could build on
 _LITTLE_EXPLAINED = 0.3, 0.97  # the loss from which more than one is tried: with few rows, and with many
 _MANY_ROWS = 20_000  # with these an expansion finds even weak structure, so that a high loss is likely to be noise
+_RUGGED = 0.7  # a random start that leaves this share of the loss shows that luck matters: twice as many are tried
 _BETTER_START = 0.95  # share of the loss under which a later set of bases is preferred for the tree
 _MOST_CATEGORIES = 2000  # each is a basis function, held for every row
 
@@ -193,8 +194,10 @@ def _compete(
             if start is not None and len(start.expansion.terms) > 1:
                 enter(LowRank(start.view, start))
             little = _LITTLE_EXPLAINED[len(problem.y) > _MANY_ROWS * problem.effort]
-            for attempt in range(1 + (not constant), _ATTEMPTS + 1):
-                if unsolved() and (attempt == 1 or leading() > little):
+            before = leading()
+            for attempt in range(1 + (not constant), 2 * _ATTEMPTS + 1):
+                rugged = leading() < _RUGGED * before and len(problem.y) <= _MANY_ROWS * problem.effort
+                if unsolved() and (attempt == 1 or rugged or (leading() > little and attempt <= _ATTEMPTS)):
                     enter(LowRank(first, start, attempt, leading()), 2 * _MARGIN)
         for candidate in others:
             enter(candidate)
