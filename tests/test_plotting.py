@@ -127,3 +127,10 @@ def test_names_are_not_read_as_mathematics(ax):
     plot_marginal(density, "cost_$_per_$", ax=ax)
     assert not ax.xaxis.label._preprocess_math(ax.get_xlabel())[1]
     plot_singular_values(priced().tensor.rename({"b": "$_$"}), ax).legend()
+
+
+def test_partial_dependence_names_categories(ax):
+    kinds = np.resize(["oak", "elm"], 40)
+    plot_partial_dependence(tn.fit_function({"kind": kinds}, 3.0 * (kinds == "oak")), "kind", ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["elm", "oak"]
+    assert np.allclose(ax.lines[0].get_ydata(), [0, 3], atol=1e-6)

@@ -261,8 +261,10 @@ def plot_partial_dependence(function: TreeFunction, variables: Any, ax: Any = No
     else:
         ax.figure.colorbar(ax.pcolormesh(*grids, values, shading="nearest"), ax=ax, label=label)
         ax.set(xlabel=_title(names[0]), ylabel=_title(names[1]))
-    for axis, basis in zip((ax.xaxis, ax.yaxis), bases, strict=False):
-        if basis.measure.discrete:
+    for axis, name, basis in zip((ax.xaxis, ax.yaxis), names, bases, strict=False):
+        if 0 < len(labels := getattr(function, "categories", {}).get(name, ())) <= _MOST_LABELS:
+            axis.set_ticks(range(len(labels)), [_plain(label) for label in labels])
+        elif basis.measure.discrete:
             axis.set_major_locator(_matplotlib("ticker").MaxNLocator(integer=True))
     return ax
 

@@ -80,11 +80,24 @@ class TreeRegressor(RegressorMixin, _Estimator):
     matter; for a time series, call `fit_function`, which holds out runs of rows.
     """
 
+    def __init__(
+        self,
+        *,
+        tree: Tree | None = None,
+        basis: Any = None,
+        max_rank: int | None = None,
+        domain: Any = None,
+        effort: float = 1.0,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(tree=tree, basis=basis, max_rank=max_rank, domain=domain, random_state=random_state)
+        self.effort = effort
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> TreeRegressor:
         rows, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         table = _in_fixed_order(np.column_stack([rows, y]), sample_weight)
         self.function_ = fit_function(
-            self._named(table.rows[:, :-1]), table.rows[:, -1], **self._settings(table.weights)
+            self._named(table.rows[:, :-1]), table.rows[:, -1], effort=self.effort, **self._settings(table.weights)
         )
         return self
 

@@ -165,7 +165,8 @@ class _Growth:
                 hurdles[i] += _SURPRISE + 2 * math.log(max(rivals / (1 + known * taken[len(term)]), 1))
             for column, k in term:
                 below = next((low for low in range(k - 1, -1, -1) if _with(term, column, low) in present), -1)
-                hurdles[i] += 2 * math.log(k - below if self.rows.ordered[column] else 1 + (below < 0))
+                gap = k - below if self.rows.ordered[column] else 1 + (below < 0)
+                hurdles[i] += 2 * math.log(gap * max(gap - 1, 1))  # odds that sum to a finite number over all gaps
         return hurdles
 
     def extend(self, room: int) -> bool:

@@ -152,7 +152,8 @@ def refitted(
     the squared error, and the noise that the parameters' errors are to be reckoned with.
     """
     some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / _CURVATURE_WORK))
-    gram = _curvature(model, some)[0] * (weight * len(sample) / len(some))
+    rate = weight * len(sample) / len(some)
+    gram = _curvature(model, some)[0] * rate
     found, size = total(model), len(model.ridge)
     noise = found[0] / (weight * len(sample)) + 1e-300
     # Rows that repeat each other add less knowledge than their number says, and the gradient's runs show by how much.
@@ -167,6 +168,9 @@ def refitted(
         there = total(model.moved(tried))
         if there[0] + ridge @ tried**2 < found[0] + ridge @ offset**2:
             best, found, offset = model.moved(tried), there, tried
+            if isinstance(best, Entries):  # the directions that change nothing have turned, and a step must avoid them
+                gram = _curvature(best, some)[0] * rate
+                factor = inverse_factor(gram, ridge)
         else:
             length /= 3
     return best, gram, max(found[0] / (weight * len(sample)), EXACT) * repeats

@@ -53,6 +53,7 @@ _ATTEMPTS = 3  # random starts, where an expansion explains little that a tree c
 _LITTLE_EXPLAINED = 0.3, 0.97  # the loss from which more than one is tried: with few rows, and with many
 _MANY_ROWS = 20_000  # with these an expansion finds even weak structure, so that a high loss is likely to be noise
 _RUGGED = 0.7  # a random start that leaves this share of the loss shows that luck matters: twice as many are tried
+_LUCK = 1.0, 2.0  # the margin for a random start, which has several tries: if little is left, and if much is
 _BETTER_START = 0.95  # share of the loss under which a later set of bases is preferred for the tree
 _MOST_CATEGORIES = 2000  # each is a basis function, held for every row
 
@@ -198,7 +199,7 @@ def _compete(
             for attempt in range(1 + (not constant), 2 * _ATTEMPTS + 1):
                 rugged = leading() < _RUGGED * before and len(problem.y) <= _MANY_ROWS * problem.effort
                 if unsolved() and (attempt == 1 or rugged or (leading() > little and attempt <= _ATTEMPTS)):
-                    enter(LowRank(first, start, attempt, leading()), 2 * _MARGIN)
+                    enter(LowRank(first, start, attempt, leading()), _LUCK[leading() > _LITTLE_EXPLAINED[0]])
         for candidate in others:
             enter(candidate)
     return contest

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,6 +40,8 @@ def read(
     x: Any, y: Any, gradients: Any, tree: Tree | None, weights: Any, executor: Any
 ) -> tuple[Samples, tuple[Hashable, ...], Categories]:
     """The rows, the variables, and the labels of those that are categorical."""
+    if callable(y) and hasattr(x, "shape"):
+        raise TypeError("y must hold the values at x, such as func(x); for a black box, use interpolate")
     if isinstance(x, Samples) or isinstance(y, str):
         return _by_name(x, y, gradients, tree, weights, executor)
     if is_series(y) and hasattr(x, "columns") and hasattr(x, "index") and _reordered(x.index, y.index):
@@ -47,12 +49,20 @@ def read(
     categories = categories_of(x, None if tree is None else tree.variables)
     x = encoded(x, categories, None if tree is None else tree.variables)
     variables = variables_of(x, "x") if tree is None else tree.variables
+    if callable(y) or (isinstance(x, list | tuple) and isinstance(y, list | tuple) and np.ndim(x[0]) == 2):
+        y = partial(_as_columns, y)
     labels = variables_of(y, "y")
     if len(labels) != 1:
         raise ValueError(f"y has {len(labels)} columns; pass one value for each row, and fit each column by itself")
     tables = [as_table(x, variables, "x"), as_table(y, labels, "y")]
     tables += [] if gradients is None else [as_table(gradients, variables, "gradients")]
     return _Joined(tables, weights, executor), variables, categories
+
+
+def _as_columns(chunks: Any) -> Iterator[Any]:
+    """Chunks of values, each as a table of one column."""
+    for chunk in chunks() if callable(chunks) else chunks:
+        yield np.asanyarray(chunk)[:, None] if np.ndim(chunk) == 1 else chunk
 
 
 def _reordered(first: Any, second: Any) -> bool:
