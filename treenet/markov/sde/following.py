@@ -15,7 +15,7 @@ from treenet.markov.sde.failures import warn_if_unstable
 from treenet.markov.sde.fields import Field
 from treenet.markov.sde.schemes import Scheme
 from treenet.markov.sde.timeline import steps_through
-from treenet.markov.sde.walkers import Terms, walk
+from treenet.markov.sde.walkers import Hedge, Terms, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,9 @@ class Paths:
         Minus the integral of the rate since the start.
     gains : (k, n)
         The integral of the source since the recorded time before, or the start, discounted to that time.
+    luck : (k, n)
+        Like ``gains``, the integral of a hedge's gradient against the noise; 0 without one. Its mean is 0, and if the
+        gradient is that of the value, it is all the noise in what a path earns.
     stop_times : (n,)
         When the path left, or else the last recorded time. The place is ``points[-1]``.
     """
@@ -41,6 +44,7 @@ class Paths:
     alive: Array
     log_discount: Array
     gains: Array
+    luck: Array
     stop_times: Array
 
     @property
@@ -51,18 +55,19 @@ class Paths:
     @property
     def income(self) -> Array:
         """The integral of the source since the start, discounted to the start, ``(k, n)``."""
+        return self.accumulated(self.gains)
+
+    def accumulated(self, amounts: Array) -> Array:
+        """The running sums of ``gains`` or of ``luck``, discounted to the start."""
         earlier = np.concatenate([np.zeros_like(self.log_discount[:1]), self.log_discount[:-1]])
-        return np.cumsum(np.exp(earlier) * self.gains, axis=0)
+        return np.cumsum(np.exp(earlier) * amounts, axis=0)
 
-    def remaining(self, payoff: Any) -> Array:
-        """What each path earns after each recorded time, discounted to it, if it gets ``payoff`` ``(n,)`` as it stops.
-
-        Where ``alive``, these are unbiased samples of the value at ``points``, since the times were fixed beforehand.
-        """
-        values = np.empty(self.gains.shape)
-        values[-1] = payoff
+    def remaining(self, amounts: Array, final: Array) -> Array:
+        """The sums of ``gains`` or ``luck`` after each recorded time, and of ``final`` ``(n,)``, discounted to it."""
+        values = np.empty(amounts.shape)
+        values[-1] = final
         for k in range(len(values) - 1, 0, -1):
-            values[k - 1] = self.gains[k] + np.exp(self.log_discount[k] - self.log_discount[k - 1]) * values[k]
+            values[k - 1] = amounts[k] + np.exp(self.log_discount[k] - self.log_discount[k - 1]) * values[k]
         return values
 
 
@@ -79,6 +84,7 @@ def follow(
     source: Any = None,
     inside: Any = None,
     mirrored: bool = False,
+    hedge: Hedge | None = None,
     executor: Any = None,
     progress: bool | None = False,
 ) -> Paths:
@@ -99,8 +105,8 @@ def follow(
     job = prepare("follow", sde, starts, timeline, scheme, seed, values, mirrored)
     copies = 2 if mirrored else 1
     shape = len(timeline.ends), copies, len(starts)
-    arrays = np.empty((*shape, sde.dim)), np.empty(shape, bool), np.empty(shape), np.empty(shape), np.empty(shape[1:])
-    with job.running(partial(walk, terms, copies), executor, progress) as results:
+    arrays = np.empty((*shape, sde.dim)), np.empty(shape, bool), *np.empty((3, *shape)), np.empty(shape[1:])
+    with job.running(partial(walk, terms, hedge, copies), executor, progress) as results:
         for span, (points, *others) in results:
             arrays[0][:, :, span] = points
             for whole, part in zip(arrays[1:], others, strict=True):
@@ -112,12 +118,3 @@ def follow(
         )
     warn_if_unstable(sde, job.scheme, timeline, starts, arrays[0][-1, 0])
     return Paths(*arrays) if mirrored else Paths(*(array[:, 0] for array in arrays[:-1]), arrays[-1][0])
-
-
-def visit_times(t0: float, t_max: float, dt: float, count: int) -> Array:
-    """At most ``count`` times from ``t0`` to ``t_max``, whole steps apart, whose gaps grow geometrically.
-
-    Recorded at these, short paths and long ones all give several states, in bounded memory.
-    """
-    steps = np.unique(np.round(np.geomspace(1, max((t_max - t0) / dt, 1), max(count - 1, 1))))
-    return np.concatenate([[t0], t0 + dt * steps[:-1], [t_max]])

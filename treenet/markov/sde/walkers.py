@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,15 @@ class Terms(NamedTuple):
     inside: Field | None
 
 
+class Hedge(NamedTuple):
+    """A guess at the ``gradient`` of the value, from ``(n, d)`` to ``(n, d)``, that is read at intervals of ``every``."""
+
+    gradient: Callable[[Array], Array]
+    every: float
+
+
 class States(NamedTuple):
-    """Paths at one time: their numbers, their points, the terms there, and the two integrals of `Paths`."""
+    """Paths at one time: their numbers, their points, the terms there, and the integrals of `Paths`."""
 
     paths: Array
     x: Array
@@ -37,6 +45,8 @@ class States(NamedTuple):
     log_discount: Array
     gain: Array
     stage_discount: Array  # the discount since the last recorded time
+    slope: Array  # the hedge's gradient when it was last read
+    luck: Array
 
     def take(self, rows: Array) -> States:
         return States(*(part.take(rows, axis=0) for part in self))
@@ -52,9 +62,9 @@ class Departures(NamedTuple):
     shares: Array
 
 
-def walk(terms: Terms, copies: int, batch: Batch, tick: Tick) -> tuple[Array, ...]:
+def walk(terms: Terms, hedge: Hedge | None, copies: int, batch: Batch, tick: Tick) -> tuple[Array, ...]:
     """The arrays of `Paths` for ``copies`` paths from each start, one or a mirrored two, with an axis for those."""
-    walkers, timeline = Walkers(batch, terms, copies), batch.timeline
+    walkers, timeline = Walkers(batch, terms, hedge, copies), batch.timeline
     steps_left = timeline.steps
     for stage, runs in enumerate(timeline.stages):
         for run in runs:
@@ -69,7 +79,7 @@ def walk(terms: Terms, copies: int, batch: Batch, tick: Tick) -> tuple[Array, ..
     tick(len(batch.x) * steps_left)
     walkers.record_exits()
     shape = len(timeline.ends), len(batch.x), copies
-    tables = walkers.points, walkers.alive, walkers.log_discount, walkers.gains
+    tables = walkers.points, walkers.alive, walkers.log_discount, walkers.gains, walkers.luck
     stop_times = walkers.stop_times.reshape(shape[1:]).T
     return (*(table.reshape(shape + table.shape[2:]).swapaxes(1, 2) for table in tables), stop_times)
 
@@ -77,7 +87,8 @@ def walk(terms: Terms, copies: int, batch: Batch, tick: Tick) -> tuple[Array, ..
 class Walkers:
     """The paths of a batch and their records. The copies of one start have consecutive numbers."""
 
-    def __init__(self, batch: Batch, terms: Terms, copies: int) -> None:
+    def __init__(self, batch: Batch, terms: Terms, hedge: Hedge | None, copies: int) -> None:
+        self.hedge, self.hedged_at = hedge, -math.inf
         self.batch, self.terms, self.copies, self.motion = batch, terms, copies, Motion(batch)
         self.region = None if terms.inside is None else Region(terms.inside, self.motion)
         self.length = math.inf if self.region is None else SHORTEST * batch.timeline.dt
@@ -86,13 +97,13 @@ class Walkers:
         x, t0 = np.repeat(batch.x, copies, axis=0), batch.timeline.t0
         shape = len(batch.timeline.ends), len(x)
         self.points, self.alive = np.tile(x, (shape[0], 1, 1)), np.zeros(shape, bool)
-        self.log_discount, self.gains = np.zeros(shape), np.zeros(shape)
+        self.log_discount, self.gains, self.luck = np.zeros(shape), np.zeros(shape), np.zeros(shape)
         depth = np.ones(len(x)) if terms.inside is None else terms.inside(x, t0)
         self.stop_times = np.where(depth > 0, batch.timeline.ends[-1], t0)
         paths = np.flatnonzero(depth > 0)
         zeros, x = np.zeros(len(paths)), x[paths]
         rate, source = (zeros if term is None else term(x, t0) for term in (terms.rate, terms.source))
-        self.now = States(paths, x, rate, source, depth[paths], zeros, zeros, zeros + 1)
+        self.now = States(paths, x, rate, source, depth[paths], zeros, zeros, zeros + 1, x[:, :0], zeros)
 
     def advance(self, stage: int, t: float, dt: float) -> None:
         """Go from ``t`` to ``t + dt``, in several steps if many paths are leaving."""
@@ -107,8 +118,9 @@ class Walkers:
             self.length = max(min(fitting, GROWTH * min(self.length, longest)), SHORTEST * longest)
 
     def _step(self, stage: int, t: float, dt: float) -> None:
-        now = self.now
-        y = self.motion.step(now.x, t, dt, self._increments(dt), now.paths // self.copies)
+        dw = self._increments(dt)
+        now = self.now = self._hedged(t, dw)
+        y = self.motion.step(now.x, t, dt, dw, now.paths // self.copies)
         moved = now._replace(x=y)
         if self.region is not None:
             moved = moved._replace(depth=self.region.inside(y, t + dt))
@@ -119,6 +131,16 @@ class Walkers:
                 staying[crossings.rows] = False
                 moved = moved.take(np.flatnonzero(staying))
         self.now = self._integrated(moved, t + dt, dt)
+
+    def _hedged(self, t: float, dw: Array) -> States:
+        """The paths with the luck of their next step. All of it counts even if they leave, so that its mean is 0."""
+        now = self.now
+        if self.hedge is None:
+            return now
+        if t >= self.hedged_at + self.hedge.every:
+            self.hedged_at, now = t, now._replace(slope=self.hedge.gradient(now.x))
+        luck = np.einsum("ni,ni->n", now.slope, self.motion.equation.noise(now.x, t, dw))
+        return now._replace(luck=now.luck + now.stage_discount * luck)
 
     def _increments(self, dt: float) -> Array:
         paths = self.now.paths
@@ -135,9 +157,8 @@ class Walkers:
             rate = self.terms.rate(old.x, t)
             decay = dt / 2 * (old.rate + rate)
             new = new._replace(rate=rate, log_discount=old.log_discount - decay)
+            new = new._replace(stage_discount=old.stage_discount * np.exp(-decay))
         if self.terms.source is not None:
-            if self.terms.rate is not None:
-                new = new._replace(stage_discount=old.stage_discount * np.exp(-decay))
             source = self.terms.source(old.x, t)
             gain = old.gain + dt / 2 * (old.stage_discount * old.source + new.stage_discount * source)
             new = new._replace(source=source, gain=gain)
@@ -151,7 +172,8 @@ class Walkers:
         """Note the paths that are inside at a recorded time, and start their gains afresh."""
         now, at = self.now, (stage, self.now.paths)
         self.points[at], self.alive[at], self.log_discount[at], self.gains[at] = now.x, True, now.log_discount, now.gain
-        self.now = now._replace(gain=np.zeros_like(now.gain), stage_discount=np.ones_like(now.gain))
+        self.luck[at], zeros = now.luck, np.zeros_like(now.gain)
+        self.now = now._replace(gain=zeros, luck=zeros, stage_discount=zeros + 1)
 
     def record_exits(self) -> None:
         """Locate all exits at once, and note them at every later recorded time."""
@@ -163,6 +185,7 @@ class Walkers:
         elapsed = step.length * step.shares * shares
         self.stop_times[last.paths] = step.start + elapsed
         self.gains[step.stage, last.paths] = last.gain + elapsed * last.stage_discount * last.source
+        self.luck[step.stage, last.paths] = last.luck
         log_discount = last.log_discount - elapsed * last.rate
         for stage in range(len(self.points)):
             gone = step.stage <= stage

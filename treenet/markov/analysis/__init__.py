@@ -1,0 +1,1 @@
+"""Questions about long times: slow modes, equilibrium, kinetics and exits."""
