@@ -1,6 +1,8 @@
 """Learn the Markov operator of an SDE, and solve Kolmogorov backward and forward equations with it."""
 
 from treenet.former_paths import keep_importable
+from treenet.markov.analysis.exit_problems import committor, solve_exit
+from treenet.markov.analysis.exit_solution import ExitReport, ExitSolution
 from treenet.markov.evolution.evolution import Evolution, learn_evolution
 from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution
 from treenet.markov.learning.entry import fit_operator, fit_trajectories, learn_operator, learn_operators
@@ -25,6 +27,8 @@ __all__ = [
     "Dynamics",
     "ErrorEstimate",
     "Evolution",
+    "ExitReport",
+    "ExitSolution",
     "Exits",
     "ForwardEvolution",
     "ForwardReport",
@@ -38,6 +42,7 @@ __all__ = [
     "Solution",
     "StepBias",
     "Symmetry",
+    "committor",
     "first_exit",
     "fit_operator",
     "fit_trajectories",
@@ -46,6 +51,7 @@ __all__ = [
     "learn_operator",
     "learn_operators",
     "simulate",
+    "solve_exit",
     "step_bias",
 ]
 

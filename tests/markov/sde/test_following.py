@@ -9,6 +9,7 @@ from scipy import stats
 from treenet.errors import SimulationError
 from treenet.markov import SDE, first_exit
 from treenet.markov.sde.following import follow
+from treenet.markov.sde.walkers import Hedge
 
 
 def brownian(d, diffusion=1.0, **options):
@@ -122,3 +123,13 @@ def test_the_discount_stops_at_the_exit():
 def test_a_bad_region_is_named(inside, error, message):
     with pytest.raises(error, match=message):
         first_exit(brownian(2), np.zeros((50, 2)), inside, t_max=1.0, dt=0.01)
+
+
+def test_a_hedge_by_the_true_gradient_accounts_for_the_noise_and_a_wrong_one_adds_no_bias():
+    def luck_and_times(gradient):
+        paths = follow(brownian(1), np.zeros((3000, 1)), [30.0], dt=0.01, inside=ball, hedge=Hedge(gradient, 0.02))
+        return paths.luck[0], paths.stop_times
+
+    luck, times = luck_and_times(lambda x: -2 * x)
+    assert np.var(times - luck) < 0.1 * np.var(times)
+    assert_mean(luck_and_times(np.exp)[0], 0)

@@ -88,8 +88,9 @@ class ExitProblem:
         final[~ends.inside] = self.boundary(ends.points[~ends.inside], 0.0)
         if guess is not None:
             final[ends.inside] = guess(ends.points[ends.inside])
-        elif (open_share := np.mean(ends.discount * ends.inside)) < 1:
-            final[ends.inside] = np.mean(ends.income + ends.discount * final) / (1 - open_share)
+        elif (open_share := np.mean(paths.weights[-1] * ends.discount * ends.inside)) < 1:
+            earned = paths.remaining(paths.gains, ends.income + ends.discount * final)[0]
+            final[ends.inside] = earned.mean() / (1 - open_share)
         values = _finite(paths.remaining(paths.gains, ends.income + ends.discount * final))
         luck, unfinished = paths.remaining(paths.luck, ends.luck), int(ends.unfinished.sum())
         return Visits(paths.points, paths.alive, values, luck, ends.points, ~ends.inside, final, unfinished)

@@ -34,7 +34,8 @@ from treenet.runtime import stages
 MOST_STEPS = 50_000  # to the default time limit; the scouts find within seconds that nothing leaves
 SCOUTS = 400  # enough for the quantiles of the paths' lives
 PILOT_SHARE = 0.1  # of the paths, for the first fit: a rough gradient already removes most of the noise
-VISITS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9)  # the shares of the paths that have ended when states are taken
+PILOT_PATHS = 2000  # or a third of all; the gradient from fewer is too rough
+VISITS = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9)  # the shares of the paths that have ended when later states are taken
 HEDGES = 16  # readings of the gradient in a path's mean life; each costs as much as dozens of steps
 CHECK_SHARE, CHECK_REPEATS = 0.1, 24  # further paths that judge the fit, and how many share a start to cancel noise
 FEWEST_CHECKS = 30  # starts, for a standard error that can be trusted
@@ -147,8 +148,8 @@ def _probes(problem: ExitProblem, x: Array) -> list[Array]:
 
 def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random.SeedSequence) -> ExitSolution:
     lives = _lives(problem, starts[:SCOUTS], child_seed(seed, 0))
-    times = np.unique(problem.dt * np.floor(np.quantile(lives - lives.min(), VISITS) / problem.dt))
-    first = max(round(PILOT_SHARE * len(starts)), SCOUTS // 2)
+    times = np.unique(problem.dt * np.floor(np.append(0, np.quantile(lives, VISITS)) / problem.dt))
+    first = max(round(PILOT_SHARE * len(starts)), min(PILOT_PATHS, len(starts) // 3))
     early = problem.visits(starts[:first], times, child_seed(seed, 1))
     problem.boundary.probe(early.exits[early.exited], problem.sde.reflect, steps_to(problem.t_max, 0.0, problem.dt))
     pilot = _fit(problem, early, early.values, child_seed(seed, 2))
@@ -169,14 +170,15 @@ def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random
 
 
 def _lives(problem: ExitProblem, starts: Array, seed: np.random.SeedSequence) -> Array:
-    """How long some paths have to be followed."""
+    """How long some paths last, if the rate, taken as even along each, kills them."""
     ends = problem.endings(starts, np.ones(len(starts), bool), 0.0, seed)
     if ends.unfinished.mean() > 0.5:
         raise SimulationError(
             f"{ends.unfinished.mean():.0%} of the paths have not left the region by t_max = {problem.t_max:g}; "
             "check that they can, and raise t_max or dt"
         )
-    return ends.times
+    clocks = np.random.default_rng(seed).exponential(size=len(starts))
+    return ends.times * clocks / np.maximum(clocks, -np.log(np.maximum(ends.discount, np.finfo(float).tiny)))
 
 
 def _fit(problem: ExitProblem, visits: Visits, values: Array, seed: np.random.SeedSequence) -> TreeFunction:
@@ -206,13 +208,13 @@ def _effective(earned: Array) -> float:
 def _warn_of_doubts(report: ExitReport, t_max: float) -> None:
     if report.unfinished:
         warn(
-            f"{report.unfinished:,} of {report.paths:,} paths had not left the region by t_max = {t_max:g}. An estimate "
-            "stands in for the rest of each, and the reported error does not cover that; raise t_max"
+            f"{report.unfinished:,} of {report.paths:,} paths had not left the region by t_max = {t_max:g}. An "
+            "estimate stands in for the rest of each, and the reported error does not cover that; raise t_max"
         )
     if report.effective_paths < FEWEST_EFFECTIVE:
         warn(
             f"the solution rests on only {report.effective_paths:.0f} effective paths of {report.paths:,}: the others "
-            "earn next to nothing, because of the rate or of where they leave; use more paths, or starts nearer the gains"
+            "earn next to nothing, by their rate or by where they leave; use more paths, or starts nearer the gains"
         )
     elif 2 * report.error**2 - report.error_bound**2 > POOR_ERROR**2:  # the estimate less two standard errors
         warn(f"the held-out error is {report.error:.2f} of the solution's spread; more paths may help")

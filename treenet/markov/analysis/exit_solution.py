@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +42,7 @@ class ExitReport:
     def __str__(self) -> str:
         return (
             f"held-out error {self.error:.3f} (at most {self.error_bound:.3f}) of the spread {self.spread:.3g}, "
-            f"from {self.paths:,} paths, {math.floor(self.effective_paths):,} effective and {self.unfinished:,} unfinished"
+            f"from {self.paths:,} paths, {self.effective_paths:,.0f} effective and {self.unfinished:,} unfinished"
         )
 
     def to_state(self) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 
 
 class Hedge(NamedTuple):
-    """A guess at the ``gradient`` of the value, from ``(n, d)`` to ``(n, d)``, that is read at intervals of ``every``."""
+    """A guess at the ``gradient`` of the value, from ``(n, d)`` to ``(n, d)``, read at intervals of ``every``."""
 
     gradient: Callable[[Array], Array]
     every: float
