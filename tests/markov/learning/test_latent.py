@@ -121,3 +121,14 @@ def test_a_kernel_that_cannot_catch_its_rival_is_abandoned():
     whole, cut = (trained(x, y, tn.Legendre(3), tn.Tree.chain(2), race)[1] for race in (None, (1 / 3, 0)))
     assert cut.stop_reason == "abandoned"
     assert cut.rows < whole.rows / 2
+
+
+def test_more_pairs_give_a_larger_and_better_kernel_on_many_sites():
+    rng, d = np.random.default_rng(0), 40
+    x = rng.uniform(-1, 1, (12_000, d))
+    exact = np.tanh(1.5 * x)
+    y = np.sign(exact - rng.uniform(-1, 1, x.shape)) + 0.2 * rng.normal(size=x.shape)
+    few, many = (trained(x[:n], y[:n], tn.Legendre(4, (-2, 2)), tn.Tree.grid((d,)))[0] for n in (1000, len(x)))
+    errors = [np.abs(model.means(x[-300:]) - exact[-300:]).mean() for model in (few, many)]
+    assert errors[1] < min(0.04, 0.7 * errors[0])
+    assert many.ranks[1].max() > few.ranks[1].max()

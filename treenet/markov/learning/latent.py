@@ -28,17 +28,17 @@ _USUAL_PAIRS = 50_000  # for which the sizes below hold
 _GROWTH = 0.15  # power of the number of pairs with which states and splines grow
 _SPLINES = 12, 20  # for an x, whose effect is smooth, and for a y
 _LEAF_STATES = 2, 4  # of an x and of a y
-_MOST_STATES = 8, 16  # in an encoder, and elsewhere
+_MOST_STATES = 16  # of a node: its table grows with their cube
 _WIDENING = 0.4  # power of the sites below a node with which its states grow: there are fewer large nodes
-_SMALL_MODEL = 36, 12  # states of every node are at least the first over the root of the sites, up to the second
-_EPOCHS = 4
-_STEPS = 1000  # the fewest, for which few pairs are gone over more often
+_SMALL_MODEL = 28, 12  # states of every node are at least the first over the root of the sites, up to the second
+_EPOCHS = 4  # for the usual number of pairs; more gain little
+_HASTE = 0.4  # power of the pairs with which epochs fall, so that the work of ever larger models stays about linear
 _MOST_EPOCHS = 12  # beyond which a tree learns the noise
-_BATCH = 128
-_LOOKS = 3
-_RATE = 0.3
+_BATCH = 64  # one tile of the compiled sweep: many small steps do better than few large ones
+_LOOKS = 3  # at the held-out pairs, each of which costs about a tenth of the training
+_RATE = 0.2  # first step in the logs of the tables; the result is much the same from 0.1 to 0.3
 _OWN_RATES = 0.15, 0.7  # of a node's own part against the part that it shares: on a lattice, and elsewhere
-_SHORTFALL = 0.1  # share of the rival's gain that may be lacking when all the budget is still left
+_SHORTFALL = 0.1  # share of the rival's gain that may be lacking when half the budget is spent
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,9 @@ def supports(sites: Tree, bases: Sequence[FullBasis]) -> bool:
 
 def _states(family: Family, d: int, growth: float) -> int:
     if family.zone is Zone.ENCODER:
-        states = min(_LEAF_STATES[0] + family.sites - 1, _MOST_STATES[0])
+        states = _LEAF_STATES[0] * (1 + np.log2(family.sites))
     else:
-        states = min(_LEAF_STATES[1] * family.sites**_WIDENING, _MOST_STATES[1])
+        states = min(_LEAF_STATES[1] * family.sites**_WIDENING, _MOST_STATES)
     return max(round(growth * max(states, min(_SMALL_MODEL[0] / d**0.5, _SMALL_MODEL[1]))), 2)
 
 
@@ -83,7 +83,7 @@ def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pil
 
 
 def _budget(plan: KernelPlan, count: int) -> Budget:
-    epochs = float(np.clip(_STEPS * _BATCH / count, _EPOCHS, _MOST_EPOCHS))
+    epochs = float(np.clip(_EPOCHS * (_USUAL_PAIRS / count) ** _HASTE, 1, _MOST_EPOCHS))
     return Budget(epochs, _BATCH, [_OWN_RATES[plan.sites.positions is None] * _RATE, _RATE], _LOOKS)
 
 

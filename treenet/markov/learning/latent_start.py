@@ -17,7 +17,6 @@ from treenet.training import LatentTree
 _CROWDING = 0.2  # power of the ends' density with which their knots crowd: the best for quadratic splines' bias
 _PULLS = 2.0, 0.3, 0.1  # of a state on its child's: towards y, within an encoder, and where an encoder joins
 _JITTER = 0.3  # in the logs of the first tables, which lets states part
-_SLOPE = 1.0
 
 
 def leaf_bases(bases: Sequence[FullBasis], rows: Array, sizes: tuple[int, int], mirrored: bool) -> list[FullBasis]:
@@ -64,7 +63,7 @@ def first_logs(model: LatentTree, states: Sequence[int], cells: Array, rng: np.r
         line = _line(len(table))
         if j < d:
             modes = (Fourier(1, (0, 1)) if bumps.basis.periodic else Legendre(2, (0, 1))).rows(bumps.levels)
-            table[:] = np.log(bumps.shares) + _SLOPE * np.outer(line, modes[1])
+            table[:] = np.log(bumps.shares) + np.outer(line, modes[1])
             table += np.outer(np.cos(np.pi * line), modes[2]) * (len(line) > 4)
         else:
             mass = bumps.table[cells[:, j]].mean(axis=0) * bumps.shares + 1 / len(cells)

@@ -21,7 +21,7 @@ from treenet.training.descent import Parameters
 from treenet.training.latent.bumps import CELLS, Bumps
 from treenet.training.latent.model import LatentTree
 
-JOINT_WEIGHT = 0.15
+JOINT_WEIGHT = 0.15  # enough to learn how the y's depend on each other, without crowding out their marginals
 _NUDGE = 2e-4  # of the finite difference: a longer one overweights surprises, and a shorter one drowns in rounding
 _LEAST_LOG = -20.0  # of an entry over its row's largest, so that products of a few stay normal numbers
 _SMOOTH_MODES = 9  # in the log of an x's table; rougher ones are mostly noise
