@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,20 +22,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["TreeDensity", "TreeRegressor"]
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _Estimator(BaseEstimator):
     """The settings that both fits take."""
 
-    def __init__(
-        self,
-        *,
-        tree: Tree | None = None,
-        basis: Any = None,
-        max_rank: int | None = None,
-        domain: Any = None,
-        random_state: Any = None,
-    ) -> None:
-        self.tree, self.basis, self.max_rank, self.domain = tree, basis, max_rank, domain
-        self.random_state = random_state
+    tree: Tree | None = None
+    basis: Any = None
+    max_rank: int | None = None
+    domain: Any = None
+    random_state: Any = None
 
     def _settings(self, sample_weight: Any) -> dict[str, Any]:
         return {
@@ -72,6 +68,7 @@ def _in_fixed_order(rows: Array, sample_weight: Any) -> Block:
     return block.where(np.lexsort(block.rows.T)[np.random.default_rng(0).permutation(len(block.rows))])
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TreeRegressor(RegressorMixin, _Estimator):
     """Least-squares regression by `fit_function`, which describes the settings and chooses those left at None.
 
@@ -80,18 +77,7 @@ class TreeRegressor(RegressorMixin, _Estimator):
     matter; for a time series, call `fit_function`, which holds out runs of rows.
     """
 
-    def __init__(
-        self,
-        *,
-        tree: Tree | None = None,
-        basis: Any = None,
-        max_rank: int | None = None,
-        domain: Any = None,
-        effort: float = 1.0,
-        random_state: Any = None,
-    ) -> None:
-        super().__init__(tree=tree, basis=basis, max_rank=max_rank, domain=domain, random_state=random_state)
-        self.effort = effort
+    effort: float = 1.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> TreeRegressor:
         rows, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)

@@ -23,6 +23,7 @@ from sklearn.preprocessing import SplineTransformer
 import treenet as tn
 
 KERNEL_ROWS = 500, 3000  # on which a Gaussian process tunes its kernel, and on which it is then conditioned
+TRAIN_ROWS = 50_000  # that teneva is given, to bound its time
 
 
 def borehole(x):
@@ -78,6 +79,7 @@ def teneva_als(x, y):
     """Alternating least squares on a train of rank 4 in 6 Chebyshev polynomials, from the additive fit."""
     import teneva
 
+    x, y = x[:TRAIN_ROWS], y[:TRAIN_ROWS]
     spare = teneva.rand([6] * x.shape[1], 2, -0.1, 0.1, seed=0)
     train = teneva.als_func(x, y, teneva.add(teneva.anova_func(x, y, 6), spare), nswp=20)
     return lambda new: teneva.func_get(new, train, -1, 1)

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from random_trees import dense, random_tensor, random_tree
 
 import treenet as tn
-from random_trees import dense, random_tensor, random_tree
 from treenet.fitting.regression import entry
 
 pytestmark = pytest.mark.filterwarnings("error")

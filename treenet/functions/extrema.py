@@ -47,7 +47,7 @@ def minimize(
         if basis.periodic:
             point[j] = box[j, 0] + (point[j] - box[j, 0]) % np.ptp(basis.domain)
     outwards = np.where(grad(point) > 0, point <= box[:, 0], (grad(point) < 0) & (point >= box[:, 1]))
-    cut_off = [variables[j] for j in np.flatnonzero(outwards) if np.isinf(bases[j].domain).any()]
+    cut_off = [variables[j] for j in np.flatnonzero(outwards).tolist() if np.isinf(bases[j].domain).any()]
     if cut_off := [variable for variable in cut_off if variable not in given]:
         warn(
             f"the function goes on past the edge of the range searched for the unbounded variables {abridged(cut_off)}"

@@ -90,7 +90,8 @@ class Entries:
         return cls(TreeTensor(tree, cores), free, ridge[chosen])
 
     def linearised(self, rows: Observations) -> tuple[Array, Array]:
-        tensor, legs, slopes = self.tensor, {}, []
+        tensor, slopes = self.tensor, []
+        legs: dict[int, list[Array]] = {}
 
         def sent(node: Node, axis: int) -> Array:
             vectors = [None if i == axis else leg for i, leg in enumerate(legs[node.index])]

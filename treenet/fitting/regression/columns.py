@@ -17,6 +17,7 @@ from treenet.bases.marginals import marginal_knots
 from treenet.bases.measures import Counting, Domain, Measure, SplineMeasure
 from treenet.errors import warn
 from treenet.inputs import Array, frozen
+from treenet.network.linalg import triangle
 from treenet.registry import register
 
 _REACH = 0.25  # share of the range over which a function follows its tangent past an end, at most
@@ -234,6 +235,7 @@ class Column:
         count = weights.sum() ** 2 / (weights @ weights)
         margin = (seen[1] - seen[0]) / len(values) if len(self.distinct) > 1 else max(abs(seen[0]), 1) / 2
         box = np.where(np.isfinite(limits), limits, [seen[0] - margin, seen[1] + margin])
+        self.knots: tuple[Any, Any]
         if len(self.distinct) == 1 or _misfit_to_uniform(values, weights, box) * np.sqrt(count) < _UNIFORM:
             self.ends, self.knots = tuple(box), (box, (0.0, 1.0))
         else:
@@ -273,10 +275,10 @@ class Column:
         raw = ColumnBasis(family, functions[1:], self.ends, warp, *self.knots, self.limits)
         nodes, weights = raw.quadrature()
         values = raw.rows(np.clip(nodes, *self.ends)) * np.sqrt(weights)
-        triangle = np.linalg.qr(values.T, mode="r")
-        triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
-        sound = np.logical_and.accumulate(np.diag(triangle) > 1e-7 * np.linalg.norm(values, axis=1)).sum()
-        matrix = solve_triangular(triangle[:sound, :sound], functions[:sound], trans="T")
+        upper = triangle(values.T)
+        upper *= np.where(np.diag(upper) < 0, -1, 1)[:, None]
+        sound = np.logical_and.accumulate(np.diag(upper) > 1e-7 * np.linalg.norm(values, axis=1)).sum()
+        matrix = solve_triangular(upper[:sound, :sound], functions[:sound], trans="T")
         return replace(raw, matrix=matrix[1:])
 
 

@@ -77,7 +77,7 @@ class Features:
             width = len(along) // max(n, 1)
             legs = [np.repeat(leg, width, axis=1) for leg in legs]
             y, roots = np.repeat(y, width), np.repeat(roots, width)
-            for j in np.flatnonzero(self.steps):
+            for j in np.flatnonzero(self.steps).tolist():
                 legs[j][:, along == j] = self.bases[j].derivative(columns[j]).T
                 roots[along == j] *= self.steps[j]
                 y[along == j] = roots[along == j] * columns[d + 1 + j] / self.scale

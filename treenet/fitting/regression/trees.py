@@ -9,7 +9,7 @@ import numpy as np
 
 from treenet.inputs import Array
 from treenet.network import Tree, TreeTensor, check_size, contract_core, svd
-from treenet.network.linalg import unfold
+from treenet.network.linalg import triangle, unfold
 from treenet.training.expansion import Expansion
 from treenet.training.observations import row_products
 
@@ -96,7 +96,7 @@ def _rotated(tensor: TreeTensor, least: float) -> TreeTensor:
             if children[child] and _swap(cores, children, node, side, weight, least):
                 break
         for axis, child in enumerate(children[node]):
-            waiting.append((child, np.linalg.qr(unfold(cores[node] @ weight, axis), mode="r").T))
+            waiting.append((child, triangle(unfold(cores[node] @ weight, axis)).T))
     cores[-1] = cores[-1][..., 0]
     parents = [-1] * len(nodes)
     for node, pair in enumerate(children):
