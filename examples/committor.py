@@ -1,4 +1,4 @@
-"""The committor of a Ginzburg-Landau chain: the chance that it falls into its positive state before its negative one."""
+"""The committor of a Ginzburg-Landau chain: the chance that it reaches its positive state first."""
 
 import argparse
 from pathlib import Path

@@ -86,7 +86,7 @@ def solve_exit(
     dt, n_paths = as_positive(dt, "dt"), as_count(n_paths, "n_paths", SCOUTS)
     t_max = MOST_STEPS * dt if t_max is None else as_positive(t_max, "t_max")
     given = {"boundary": boundary, "source": source, "rate": rate}
-    terms = {name: Field(term, name, timed=True) for name, term in given.items()}
+    terms: dict[str, Any] = {name: Field(term, name, timed=True) for name, term in given.items()}
     if not any(callable(term) or term for term in (boundary, source)):
         raise ValueError("with no boundary and no source the solution is 0; for the mean exit time, pass source=1")
     options: dict[str, Any] = {"dt": dt, "t_max": t_max, "scheme": scheme, "executor": executor, "progress": progress}

@@ -117,4 +117,4 @@ def follow(
             "beyond it, as 1 - np.linalg.norm(x, axis=1) is for the unit ball"
         )
     warn_if_unstable(sde, job.scheme, timeline, starts, arrays[0][-1, 0])
-    return Paths(*arrays) if mirrored else Paths(*(array[:, 0] for array in arrays[:-1]), arrays[-1][0])
+    return Paths(*arrays) if mirrored else Paths(*[*(array[:, 0] for array in arrays[:-1]), arrays[-1][0]])

@@ -87,7 +87,8 @@ class Tamed:
             length = np.minimum(np.where(good[:, None], 2 * length, length / 2), left)
             y[rows] = x + left * (drift + push)  # any time that is left after the last trial is taken in one move
             going = (left[:, 0] > 0) & np.isfinite(drift + push).all(axis=1)
-            rows, x, drift, push, left, length = (part[going] for part in (rows, x, drift, push, left, length))
+            rows, x, drift, push = rows[going], x[going], drift[going], push[going]
+            left, length = left[going], length[going]
         return y
 
 

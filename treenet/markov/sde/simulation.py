@@ -106,7 +106,7 @@ def _simulate_batch(sign: int, batch: Batch, tick: Tick) -> Array:
 
 def _take_steps(stepper: Stepper, run: Run, batch: Batch, tick: Tick) -> None:
     """Advance in bursts, which grow while they are quick. Their lengths do not affect the result."""
-    first, burst = 0, 8
+    first, burst = 0, 1
     while first < run.steps:
         raise_if_cancelled()
         stop, began = min(first + burst, run.steps), time.perf_counter()

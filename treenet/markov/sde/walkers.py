@@ -165,8 +165,9 @@ class Walkers:
         return new
 
     def _depart(self, crossings: Crossings, stage: int, t: float, dt: float) -> None:
-        step = (np.full(len(crossings.rows), value) for value in (stage, t, dt))
-        self.departed.append((self.now.take(crossings.rows), Departures(*step, crossings.outside, crossings.shares)))
+        n = len(crossings.rows)
+        step = Departures(np.full(n, stage), np.full(n, t), np.full(n, dt), crossings.outside, crossings.shares)
+        self.departed.append((self.now.take(crossings.rows), step))
 
     def record(self, stage: int) -> None:
         """Note the paths that are inside at a recorded time, and start their gains afresh."""
