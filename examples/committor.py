@@ -12,7 +12,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="use a short chain and few paths")
 parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the picture")
 args = parser.parse_args()
-d, n_paths, repeats, dt = (3, 1000, 50, 5e-3) if args.quick else (16, 60_000, 400, 2e-3)
+d, n_paths, repeats, dt = (3, 1000, 50, 5e-3) if args.quick else (8, 20_000, 400, 2e-3)
 
 # The chain is in a state once its average passes -0.6 or 0.6.
 sde = markov.GinzburgLandau((d,), lam=0.03, beta=0.5)
