@@ -30,7 +30,7 @@ _SPLINES = 12, 20  # for an x, whose effect is smooth, and for a y
 _LEAF_STATES = 2, 4  # of an x and of a y
 _MOST_STATES = 16  # of a node: its table grows with their cube
 _WIDENING = 0.4  # power of the sites below a node with which its states grow: there are fewer large nodes
-_SMALL_MODEL = 28, 12  # states of every node are at least the first over the root of the sites, up to the second
+_SMALL_MODEL = 240, 12  # few sites afford more: a node has at least the first over their number, up to the second
 _EPOCHS = 4  # for the usual number of pairs; more gain little
 _HASTE = 0.4  # power of the pairs with which epochs fall, so that the work of ever larger models stays about linear
 _MOST_EPOCHS = 12  # beyond which a tree learns the noise
@@ -65,7 +65,7 @@ def _states(family: Family, d: int, growth: float) -> int:
         states = _LEAF_STATES[0] * (1 + np.log2(family.sites))
     else:
         states = min(_LEAF_STATES[1] * family.sites**_WIDENING, _MOST_STATES)
-    return max(round(growth * max(states, min(_SMALL_MODEL[0] / d**0.5, _SMALL_MODEL[1]))), 2)
+    return max(round(growth * max(states, min(_SMALL_MODEL[0] / d, _SMALL_MODEL[1]))), 2)
 
 
 def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pilot: Block) -> tuple[LatentTree, Array]:
