@@ -3,6 +3,9 @@
 from treenet.former_paths import keep_importable
 from treenet.markov.analysis.exit_problems import committor, solve_exit
 from treenet.markov.analysis.exit_solution import ExitReport, ExitSolution
+from treenet.markov.analysis.kinetics import MetastableSets, metastable_sets, passage_time
+from treenet.markov.analysis.spectra import Spectrum
+from treenet.markov.analysis.validation import chapman_kolmogorov, implied_timescales
 from treenet.markov.evolution.evolution import Evolution, learn_evolution
 from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution
 from treenet.markov.learning.entry import fit_operator, fit_trajectories, learn_operator, learn_operators
@@ -35,21 +38,27 @@ __all__ = [
     "GinzburgLandau",
     "Langevin",
     "MarkovOperator",
+    "MetastableSets",
     "OrnsteinUhlenbeck",
     "Quality",
     "SampledSolution",
     "Scheme",
     "Solution",
+    "Spectrum",
     "StepBias",
     "Symmetry",
+    "chapman_kolmogorov",
     "committor",
     "first_exit",
     "fit_operator",
     "fit_trajectories",
+    "implied_timescales",
     "interlace",
     "learn_evolution",
     "learn_operator",
     "learn_operators",
+    "metastable_sets",
+    "passage_time",
     "simulate",
     "solve_exit",
     "step_bias",

@@ -30,6 +30,13 @@ from treenet.sketching import FitReport
 _CLEARLY = 3  # standard errors by which the joint must trail the model that answers, for a fallback on it to warn
 
 
+def _analysis() -> Any:
+    """The layer above, which three methods lead to."""
+    from treenet.markov import analysis
+
+    return analysis
+
+
 class _Choices(Mapping[str, Any]):
     """A read-only mapping that pickles."""
 
@@ -309,6 +316,21 @@ class MarkovOperator:
         warn_of_flagged(valid, "None")
         densities = [self._model.density_at(point) if fine else None for point, fine in zip(points, valid, strict=True)]
         return densities[0] if single else densities
+
+    def spectrum(self, k: int = 3, *, reversible: bool = False, seed: Seed = DEFAULT_SEED) -> Any:
+        """The ``k`` slowest modes after the constant, as a `Spectrum`. It warns of those that are not resolved.
+
+        With ``reversible``, detailed balance is imposed: the modes are then real and orthogonal at equilibrium.
+        """
+        return _analysis().spectrum(self, k, reversible, seed)
+
+    def stationary(self, *, seed: Seed = DEFAULT_SEED) -> Density:
+        """The density that the operator leaves unchanged. The data need not have reached it."""
+        return _analysis().stationary(self, seed)
+
+    def power(self, n: int, *, n_samples: int | None = None, seed: Seed = DEFAULT_SEED) -> MarkovOperator:
+        """The operator of ``n`` times the elapsed time, which is fitted to ``n_samples`` chains of this one's draws."""
+        return _analysis().power(self, n, n_samples, seed)
 
     def estimate_error(
         self,

@@ -1,0 +1,177 @@
+"""Bring chains of an operator to equilibrium, and project the operator there.
+
+Fast modes relax as the chains run. Slow ones need not: the projection's left eigenvector tells by how much each point
+is too rare or too common, and the walkers are drawn anew by those weights until they are even.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from treenet.errors import collecting, warn
+from treenet.functions import Density
+from treenet.inputs import DEFAULT_SEED, Array, Seed, as_seed, child_seed
+from treenet.markov.analysis.chains import Chains, require_repeatable, starts_of
+from treenet.markov.analysis.projection import Pairs, Projection, Span, in_chunks
+from treenet.markov.analysis.slow_basis import Periods, periods_of, slow_basis
+from treenet.markov.analysis.uncertainty import standard_errors
+from treenet.markov.operators.model import Model
+from treenet.markov.operators.operator import MarkovOperator
+from treenet.training import maps
+
+_PAIRS, _VALUES = (2**16, 3 * 2**16), 2**21  # bounds on the final pairs, and on the numbers in their starts
+_DRAWS_FOR_EACH, _FEWEST = 4, 8192  # pairs for each that was fitted, so that their noise adds little; and the least
+_PILOT = 4  # times fewer pairs serve each round before the last
+_PILOT_WORTH = 4000  # pairs for which the basis of such a round is sized, so that it is cheap
+_STEPS = 24  # of each walker in a round
+_ROUNDS = 5  # each of which lets the walkers run twice as long as the one before
+_COVER = 6, 3, 1e-3  # pairs from the data's own starts: one for every 6 others, over 3 steps, and with this weight
+_EVEN = 0.2  # variance of the weights, below which the chains count as settled
+_UNSETTLED = 0.5  # and above which, in the end, the weights cannot mend them
+_REDRAWN = 0.1, 30.0  # bounds on a weight in one round, so that noise neither empties a well nor fills one
+_WALL = 0.03  # density at the edge of the box, times the spread; a Gaussian has it 2.5 deviations out
+_SKETCHED = 2**16  # draws from which the stationary density is sketched
+_WEIGHED = 3  # slowest modes whose states' weights are checked
+_UNWEIGHED = 0.3  # standard error of a mode's stationary mean, in its deviations, from which the weights are in doubt
+_CROSSINGS = 8  # in all the pairs, below which two states count as not joined
+_LEAK = 0.02  # share of the steps outside the box that matters in any case
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A projection on pairs of an operator's draws. The first ``settled`` are near equilibrium.
+
+    The others have little weight, and make the functions valid wherever the data started.
+    """
+
+    basis: maps.Stack
+    projection: Projection
+    settled: int
+    seed: np.random.SeedSequence
+    warnings: tuple[tuple[str, type[Warning]], ...] = ()
+
+    @cached_property
+    def ratios(self) -> Array:
+        """At each settled pair, the stationary density over that of the pairs."""
+        projection = self.projection
+        return projection.values(projection.equilibrium[:, None], projection.pairs.x[: self.settled])[:, 0]
+
+    @cached_property
+    def stationary(self) -> Pairs:
+        """The settled pairs, under stationary weights."""
+        return self.projection.pairs[: self.settled].weighted(np.maximum(self.ratios, 0))
+
+    @cached_property
+    def reversible(self) -> Projection:
+        """The projection under detailed balance."""
+        weights = self.projection.pairs.weights.copy()
+        weights[: self.settled], weights[self.settled :] = self.stationary.weights, 1e-3 * weights[self.settled :]
+        return Projection.of(self.projection.span, self.projection.pairs.weighted(weights), symmetric=True)
+
+
+_LAST: weakref.WeakKeyDictionary[MarkovOperator, Equilibrium] = weakref.WeakKeyDictionary()
+
+
+def equilibrium_of(op: MarkovOperator, seed: Seed) -> Equilibrium:
+    """That of the default seed is kept for the operator that was last asked, since questions come in series."""
+    require_repeatable(op)
+    default = type(seed) is type(DEFAULT_SEED)
+    found = _LAST.get(op) if default else None
+    if found is None:
+        with collecting() as given:
+            found = _settle(op, as_seed(seed, "equilibrium", op._identity))
+        vars(found)["warnings"] = tuple(given)
+    if default:
+        _LAST.clear()
+        _LAST[op] = found
+    for message, category in found.warnings:
+        warn(message, category)
+    return found
+
+
+def resampled(weights: Array, n: int, rng: np.random.Generator) -> Array:
+    """``n`` row numbers in random order, each of which comes as often as its weight asks, up to rounding."""
+    levels = np.cumsum(weights)
+    return rng.permutation(np.searchsorted(levels, (np.arange(n) + rng.random()) * (levels[-1] / n)))
+
+
+def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
+    periods, rng = periods_of(op._model.x_bases), np.random.default_rng(child_seed(seed, 0))
+    plenty = _DRAWS_FOR_EACH * max(getattr(op.report, "n_samples", math.inf), _FEWEST)
+    count = int(min(np.clip(_VALUES // len(periods), *_PAIRS), plenty))
+    chains = Chains(op, starts_of(op, count // (_COVER[0] * _COVER[1]), child_seed(seed, 1)), child_seed(seed, 2))
+    cover = _drawn(chains, _COVER[1], op._model, periods)
+    points = chains.points[: count // (_PILOT * _STEPS)]
+
+    def project(chains: Chains, steps: int, cover: Pairs, worth: int) -> Equilibrium:
+        own = _drawn(chains, steps, op._model, periods)
+        parts = zip(vars(own).values(), vars(cover).values(), strict=True)
+        pairs = Pairs(*map(np.concatenate, parts)).weighted(np.append(own.weights, _COVER[2] * cover.weights))
+        basis = slow_basis(pairs, periods, worth, rng)
+        return Equilibrium(basis, Projection.of(Span(basis), pairs), len(own), child_seed(seed, 3))
+
+    for number in range(_ROUNDS):
+        chains = Chains(op, points, child_seed(seed, 4, number))
+        for _ in chains.run(_STEPS // 2 * 2**number):
+            pass
+        pilot = project(chains, _STEPS, cover.thinned(len(cover) // _PILOT), _PILOT_WORTH)
+        points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *_REDRAWN), len(points), rng)]
+        if pilot.ratios.var() < _EVEN:
+            break
+    chains = Chains(op, points, child_seed(seed, 5))
+    found = project(chains, _STEPS * _PILOT, cover, count)
+    chains.warn_of_faults(_tolerated_leak(found.stationary))
+    if found.ratios.var() > _UNSETTLED:
+        warn(
+            "chains of this operator did not settle: it may have no equilibrium, or modes far slower than its t. "
+            "The result cannot be trusted; learn the operator for a longer time, or use op.power(n)"
+        )
+    return found
+
+
+def _tolerated_leak(pairs: Pairs) -> Array:
+    """Short steps rarely cross the edge of the box, however much mass lies against it."""
+    step = np.std(pairs.y - pairs.x, axis=0) / np.maximum(pairs.x.std(axis=0), 1e-300)
+    return np.clip(_WALL * step / math.sqrt(2 * math.pi), 10 / len(pairs), _LEAK)
+
+
+def _drawn(chains: Chains, steps: int, model: Model, periods: Periods) -> Pairs:
+    """Pairs whose noise is that of the coordinates, since contraction gives their exact means."""
+    x, y = map(np.concatenate, zip(*chains.run(steps), strict=True))
+    plain = np.array([period is None for period in periods])
+    frequencies = np.array([[0 if period is None else 2 * np.pi / np.ptp(period)] for period in periods])
+    scales = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.inf)
+
+    def noise(part: Pairs) -> Array:
+        parts = [((part.y - model.means(part.x)) / scales)[:, plain]] if plain.any() else []
+        if not plain.all():
+            means = model.waves(part.x, frequencies, 1, np.zeros((0, model.dim, len(part)), int))[0][:, 0]
+            waves = (np.exp(1j * frequencies * part.y.T) - means)[~plain].T
+            parts += [waves.real, waves.imag]
+        return np.hstack(parts)
+
+    pairs = Pairs.plain(x, y)
+    return Pairs(x, y, pairs.weights, np.vstack(list(in_chunks(noise, pairs))))
+
+
+def stationary(op: MarkovOperator, seed: Seed) -> Density:
+    """See `MarkovOperator.stationary`."""
+    found = equilibrium_of(op, seed)
+    modes = found.projection.modes(_WEIGHED)
+    shifts = found.projection.resolvent(modes.right)  # the error of each mode's mean, in its standard deviations
+    left = np.tile(found.projection.equilibrium[:, None], len(modes.values))
+    doubt = standard_errors(op, found.projection, left, shifts, found.seed, modes.values).max(initial=0)
+    if doubt > _UNWEIGHED or (np.abs(modes.values) > 1 - _CROSSINGS / found.settled).any():
+        warn(
+            "the data cross between the slowest states too rarely, or never, so the weights of those states in the "
+            "stationary density cannot be trusted; see op.spectrum(), and use longer or more runs"
+        )
+    pairs, rng = found.stationary, np.random.default_rng(child_seed(found.seed, 2))
+    points = pairs.x[resampled(pairs.weights, _SKETCHED, rng)]
+    with collecting():  # the chains have given the warnings that this would give
+        return op.forward(points, method="sample", n_samples=_SKETCHED, seed=rng)
