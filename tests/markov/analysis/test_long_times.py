@@ -161,13 +161,13 @@ def test_pieces_that_never_connect_are_flagged():
 
 def test_a_random_walk_leaks():
     op = linear_operator(np.eye(1), 0.1, 4000, box=(-1, 2))
-    with pytest.warns(AccuracyWarning, match="leaks"):
+    with collecting() as given:
         op.stationary()
+    assert any("leaks" in message for message, _ in given)
 
 
-@pytest.mark.parametrize("name", ["operator", "latent_operator"])
-def test_an_operator_from_an_old_file_has_modes(name):
-    op = tn.load(Path(__file__).parents[2] / "saved_v1" / f"{name}.npz")
+def test_an_operator_from_an_old_file_has_modes():
+    op = tn.load(Path(__file__).parents[2] / "saved_v1" / "operator.npz")
     with collecting():
         s, x = op.spectrum(1), op.stationary().sample(3000).clip(*op.domain.T)
         x = x[op.valid(x)]

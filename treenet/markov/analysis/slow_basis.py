@@ -23,6 +23,7 @@ from treenet.training import maps
 _ROWS = 2**16  # pairs from which the slow coordinates are learned
 _FUNCTIONS = 256  # the most of one kind; the cost grows as the square
 _ROWS_FOR_EACH = 40  # independent pairs for each function, so that the modes do not fit the noise
+_SHORT_STEP = 0.1, 0.02  # share of the variance renewed in a step, below which pairs count for less; and the least
 _SPLINES, _HARMONICS = 32, 8  # the most for one variable
 _COORDINATES = 12  # slow modes of each kind that the later functions are built on
 _PRODUCTS, _DEGREE = 40, 4  # products of linear modes, which are the other modes of linear dynamics
@@ -75,9 +76,11 @@ class Expansion:
 def slow_basis(pairs: Pairs, periods: Periods, independent: float, rng: np.random.Generator) -> maps.Stack:
     """The basis, as a map of the state. ``independent`` is how many independent pairs these are worth."""
     pairs, d = pairs.thinned(_ROWS), len(periods)
-    room = int(min(_FUNCTIONS, independent / _ROWS_FOR_EACH))
     stack = maps.Stack(d, (), (), np.arange(d)).then(_coordinates(pairs.x, periods), range(d))
     linear, sample = stack.outputs, pairs.x[rng.permutation(len(pairs))[:_CELL_ROWS]].T
+    now, later = stack(pairs.x[:: len(pairs) // _CELL_ROWS + 1].T), stack(pairs.y[:: len(pairs) // _CELL_ROWS + 1].T)
+    moved = np.mean((later - now) ** 2) / max(2 * now.var(axis=1).mean(), 1e-300)
+    room = int(min(_FUNCTIONS, independent / _ROWS_FOR_EACH * np.clip(moved / _SHORT_STEP[0], _SHORT_STEP[1], 1)))
     stack, values = _slowest(stack, linear, pairs)
     parts, slow = [linear], stack.outputs
     if len(values):

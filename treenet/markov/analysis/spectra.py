@@ -19,7 +19,7 @@ from treenet.registry import register
 from treenet.training import maps
 
 _VAGUE = 0.5  # relative error of a timescale from which it is not resolved; four transitions give this much
-_FADED = 0.1  # size of an eigenvalue, below which its mode has died within one step
+_FADED = 0.135  # size of an eigenvalue, below which its timescale is under half a step
 _ROTATING = 4, 0.05  # standard errors, and the least size, of an imaginary part that contradicts detailed balance
 
 
@@ -162,17 +162,18 @@ def spectrum(op: MarkovOperator, k: int, reversible: bool, seed: Seed) -> Spectr
     errors = np.hypot(errors, residuals / np.maximum(np.abs(values), _FADED) ** 2)
     coefficients = normalised(projection, right, found.stationary.x, found.stationary.weights)
     result = Spectrum(values, Eigenfunctions(op.tree.variables, found.basis, coefficients), t, errors / t)
-    if reversible:
-        _warn_of_rotation(op, found.projection, k, found.seed)
-    if not result.resolved.all():
+    if reversible and _rotates(op, found.projection, k, found.seed):
+        warn("these dynamics rotate, so detailed balance does not hold and the result is wrong; drop reversible=")
+    elif not result.resolved.all():
         doubts = "; ".join(f"mode {j}: {doubt}" for j, doubt in enumerate(result._doubts) if doubt)
         warn(f"some timescales are not resolved ({doubts}). The result's `resolved` marks the others")
     return result
 
 
-def _warn_of_rotation(op: MarkovOperator, projection: Projection, k: int, seed: np.random.SeedSequence) -> None:
+def _rotates(op: MarkovOperator, projection: Projection, k: int, seed: np.random.SeedSequence) -> bool:
     values, right, left = projection.modes(k)
-    if (np.abs(values.imag) > _ROTATING[1]).any():
-        errors = uncertainty.standard_errors(op, projection, -1j * left, right, seed, values)
-        if (np.abs(values.imag) > np.maximum(_ROTATING[0] * errors, _ROTATING[1])).any():
-            warn("these dynamics rotate, so detailed balance does not hold and the result is wrong; drop reversible=")
+    turns = np.abs(values.imag) * (np.abs(values) > 2 * _FADED)
+    if not (turns > _ROTATING[1]).any():
+        return False
+    errors = uncertainty.standard_errors(op, projection, -1j * left, right, seed, values)
+    return bool((turns > np.maximum(_ROTATING[0] * errors, _ROTATING[1])).any())

@@ -20,6 +20,7 @@ _DRAWN_VALUES = 2**22
 # The share of the data that is taken to lie at equilibrium, since so few starts may miss a rare state: if they were
 # uniform, and if they were given.
 _UNSEEN = 0.1, 0.4
+_REACH_ROWS, _BEYOND = 2**15, 2.0  # pairs that give a function's range, and how far past it a value is believed
 _MIRRORED = 0.05  # least share of the variance that mirrored paths are taken to leave
 
 
@@ -58,11 +59,16 @@ def standard_errors(
     of_draws, unseen = pairs.weights**2 @ squares[:, :columns], pairs.weights @ squares[:, columns:]
 
     weights = functions @ sharper
-    draws = np.real(weights[:, None] * at_draws(op, projection, right, x, child_seed(seed, 1)))
+    reach = np.abs(projection.values(right, pairs.thinned(_REACH_ROWS).x)).max(axis=0) * _BEYOND
+
+    def weighed(values: Array) -> Array:
+        return np.real(weights[:, None] * values * reach / np.maximum(np.abs(values), reach))
+
+    draws = weighed(at_draws(op, projection, right, x, child_seed(seed, 1)))
     variance = (1 - share) * draws.var(axis=1, ddof=1).mean(axis=0) + share * unseen
     if y is None:
         return np.sqrt(variance / independent_pairs(op, decay) + of_draws)
-    misses = np.real(weights * projection.values(right, y[usable])) - draws.mean(axis=1)
+    misses = weighed(projection.values(right, y[usable])[:, None])[:, 0] - draws.mean(axis=1)
     count = independent_pairs(op, decay) / _left_by_mirroring(x, misses)
     misfit, stderr = batch_means(misses)
     return np.sqrt(variance / count + np.maximum(misfit**2 - stderr**2, 0) + of_draws)

@@ -19,6 +19,7 @@ from treenet.markov.operators.shifted import Shifted
 from treenet.registry import register
 from treenet.training import maps
 
+JUMPS_MARGIN = -1.5  # standard errors by which it may trail: the contest hardly sees the rare moves that it counts
 _MOST_VARIABLES = 64  # with more, what the states forget always outweighs what they keep
 _PAIRS = 2**16  # that are fitted
 _STATES, _PAIRS_FOR_EACH = 64, 400  # the most states, and the pairs that pay for one

@@ -18,7 +18,7 @@ from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, noise, shapes, sketches
 from treenet.markov.learning.centre import Centre, CentreFit
 from treenet.markov.learning.chart import Chart
-from treenet.markov.learning.jumps import fit_jumps
+from treenet.markov.learning.jumps import JUMPS_MARGIN, fit_jumps
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.sketches import Attempt, Sketched
 from treenet.markov.learning.table import Table
@@ -72,7 +72,7 @@ class Selection:
         if method == "latent" or (method == "auto" and self._shaped and problem.count >= _TREES_FROM):
             self._enter_latent()
         if method == "auto" and self._shaped and self.mapped is not None and problem.count >= _TREES_FROM:
-            self._enter("jumps", partial(fit_jumps, self.mapped.frame), 0)
+            self._enter("jumps", partial(fit_jumps, self.mapped.frame), JUMPS_MARGIN)
         if method == "sketch" or (method == "auto" and self._shaped and self._shortfall() < _NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
