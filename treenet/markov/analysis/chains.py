@@ -59,7 +59,7 @@ class Chains:
         valid = model.holds(held)
         valid[valid] = self._op.valid(held[valid])
         self.points = np.where(valid[:, None], held, x)
-        self._steps, self._undefined = self._steps + 1, self._undefined + np.count_nonzero(~valid)
+        self._steps, self._undefined = self._steps + 1, self._undefined + int(np.sum(~valid))
         self._outside += 1 - inside.mean(axis=0)
         return x, y
 
