@@ -21,6 +21,7 @@ _DRAWN_VALUES = 2**22
 # uniform, and if they were given.
 _UNSEEN = 0.1, 0.4
 _REACH_ROWS, _BEYOND = 2**15, 2.0  # pairs that give a function's range, and how far past it a value is believed
+_CHANCE = 2  # standard errors of misfit on held-out pairs that are put down to chance
 _MIRRORED = 0.05  # least share of the variance that mirrored paths are taken to leave
 
 
@@ -71,7 +72,9 @@ def standard_errors(
     misses = weighed(projection.values(right, y[usable])[:, None])[:, 0] - draws.mean(axis=1)
     count = independent_pairs(op, decay) / _left_by_mirroring(x, misses)
     misfit, stderr = batch_means(misses)
-    return np.sqrt(variance / count + np.maximum(misfit**2 - stderr**2, 0) + of_draws)
+    # Held-out pairs are few, so their mean is noisy: if they miss the rare moves, more so than they show themselves.
+    chance = np.maximum(stderr**2, variance / count * getattr(op.report, "n_samples", 0) / len(x))
+    return np.sqrt(variance / count + np.maximum(misfit**2 - _CHANCE**2 * chance, 0) + of_draws)
 
 
 def at_draws(op: MarkovOperator, projection: Projection, right: Array, x: Array, seed: np.random.SeedSequence) -> Array:
