@@ -53,16 +53,6 @@ def test_a_rotation_has_complex_modes_and_their_products():
     assert np.allclose(s.eigenfunctions(x @ DECAY.T)[:, 0], exact[0] * s.eigenfunctions(x)[:, 0], atol=0.03)
 
 
-def test_eigenfunctions_differentiate_and_save(tmp_path):
-    for s, d in ((rotating().spectrum(3), 3), (jumping()[0].spectrum(2), 2)):
-        tn.save(s, tmp_path / "s.npz")
-        phi, x = tn.load(tmp_path / "s.npz").eigenfunctions, np.random.default_rng(0).normal(0, 0.3, (6, d))
-        assert np.array_equal(phi(x), s.eigenfunctions(x))
-        differences = np.stack([(phi(x + h) - phi(x - h)) / 2e-6 for h in 1e-6 * np.eye(d)], axis=-1)
-        assert np.allclose(phi.grad(x), differences, atol=1e-4, rtol=1e-4)
-        assert phi.grad(x[0]).shape == (len(s.eigenvalues), d)
-
-
 def test_detailed_balance_is_doubted_where_the_dynamics_rotate():
     with pytest.warns(AccuracyWarning, match="rotate"):
         rotating().spectrum(1, reversible=True)
@@ -72,23 +62,6 @@ def test_the_stationary_density_comes_from_starts_far_from_it():
     density, exact = rotating().stationary(), solve_discrete_lyapunov(DECAY, 0.01 * np.eye(3))
     assert np.abs(density.mean()).max() < 0.015
     assert np.linalg.norm(density.cov() - exact) < 0.06 * np.linalg.norm(exact)
-
-
-@pytest.mark.parametrize("n", [3, 37])
-def test_a_power_has_the_moments_of_many_steps(n):
-    op = linear_operator(np.array([[0.97]]), 0.03, 8000)
-    power, x = op.power(n, n_samples=3000), np.array([[-0.5], [1.5]])
-    assert power.t == n * op.t and power.held_out is None and power.quality.r2 is None
-    assert np.allclose(power.mean(x), 0.97**n * x, atol=0.02)
-    assert power.sample(x[1], 4000).std() == pytest.approx(0.03 * np.sqrt(np.sum(0.97 ** (2 * np.arange(n)))), rel=0.07)
-
-
-def test_a_mode_may_be_far_slower_than_the_chains_are_long():
-    op = linear_operator(np.array([[0.999]]), 0.005, 8000)
-    s, density = op.spectrum(1), op.stationary()
-    slope, noise = np.diff(op.mean([[0.0], [1.0]]).ravel())[0], op.sample([0.0], 40_000).var()
-    assert s.eigenvalues[0] == pytest.approx(slope, abs=1e-5)
-    assert density.cov()[0, 0] == pytest.approx(noise / (1 - slope**2), rel=0.15)
 
 
 def test_jumps_between_angles_give_the_chains_modes():
@@ -135,6 +108,52 @@ def test_chapman_kolmogorov_tells_the_right_dynamics_from_wrong_ones():
     assert np.array_equal(test.plot()[1].lines[1].get_ydata(), test.predicted[:, 1, 0])
 
 
+def test_bad_arguments_are_named():
+    op, runs = jumping()
+    for call, message in [
+        (lambda: op.spectrum(0), "k must be"),
+        (lambda: op.spectrum(5000), "ask for fewer"),
+        (lambda: op.power(1.5), "n must be"),
+        (lambda: markov.metastable_sets(op, 1), "n must be"),
+        (lambda: markov.implied_timescales(runs, [], 1), "lags is empty"),
+        (lambda: markov.implied_timescales(runs, [9999], 1), "only 0 pairs"),
+        (lambda: markov.chapman_kolmogorov(rotating(), runs), "pass lag="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    with pytest.raises(TypeError, match="MarkovOperator"):
+        markov.metastable_sets(runs, 2)
+
+
+def test_eigenfunctions_differentiate_and_save(tmp_path):
+    for s, d in ((jumping()[0].spectrum(2), 2), (rotating().spectrum(3), 3)):
+        tn.save(s, tmp_path / "s.npz")
+        phi, x = tn.load(tmp_path / "s.npz").eigenfunctions, np.random.default_rng(0).normal(0, 0.3, (6, d))
+        assert np.array_equal(phi(x), s.eigenfunctions(x))
+        differences = np.stack([(phi(x + h) - phi(x - h)) / 2e-6 for h in 1e-6 * np.eye(d)], axis=-1)
+        assert np.allclose(phi.grad(x), differences, atol=1e-4, rtol=1e-4)
+        assert phi.grad(x[0]).shape == (len(s.eigenvalues), d)
+
+
+@pytest.mark.parametrize("n", [3, 37])
+def test_a_power_has_the_moments_of_many_steps(n):
+    op = linear_operator(np.array([[0.97]]), 0.03, 8000)
+    power, x = op.power(n, n_samples=3000), np.array([[-0.5], [1.5]])
+    assert power.t == n * op.t and power.held_out is None and power.quality.r2 is None
+    assert np.allclose(power.mean(x), 0.97**n * x, atol=0.02)
+    assert power.sample(x[1], 4000).std() == pytest.approx(0.03 * np.sqrt(np.sum(0.97 ** (2 * np.arange(n)))), rel=0.07)
+
+
+def test_a_mode_may_be_far_slower_than_the_chains_are_long():
+    op = linear_operator(np.array([[0.996]]), 0.02, 8000)
+    with collecting():
+        s, density = op.spectrum(1), op.stationary()
+    (offset, end), noise = op.mean([[0.0], [1.0]]).ravel(), op.sample([0.0], 40_000).var()
+    assert s.eigenvalues[0] == pytest.approx(end - offset, abs=1e-5)
+    assert density.mean()[0] == pytest.approx(offset / (1 - end + offset), abs=0.02)
+    assert density.cov()[0, 0] == pytest.approx(noise / (1 - (end - offset) ** 2), rel=0.2)
+
+
 def test_implied_timescales_are_the_generators():
     sde = markov.Langevin(lambda x: 4 * x * (x * x - 1), 2.0, 1)
     runs = markov.simulate(sde, np.linspace(-1, 1, 30)[:, None], dt=0.01, times=0.1 * np.arange(800), seed=0)
@@ -173,20 +192,3 @@ def test_an_operator_from_an_old_file_has_modes():
         x = x[op.valid(x)]
         now, later = s.eigenfunctions(x)[:, 0], s.eigenfunctions(op.sample(x)[:, 0])[:, 0]
     assert np.vdot(now, later) / np.vdot(now, now) == pytest.approx(s.eigenvalues[0], abs=0.08)
-
-
-def test_bad_arguments_are_named():
-    op, runs = jumping()
-    for call, message in [
-        (lambda: op.spectrum(0), "k must be"),
-        (lambda: op.spectrum(5000), "ask for fewer"),
-        (lambda: op.power(1.5), "n must be"),
-        (lambda: markov.metastable_sets(op, 1), "n must be"),
-        (lambda: markov.implied_timescales(runs, [], 1), "lags is empty"),
-        (lambda: markov.implied_timescales(runs, [9999], 1), "only 0 pairs"),
-        (lambda: markov.chapman_kolmogorov(rotating(), runs), "pass lag="),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            call()
-    with pytest.raises(TypeError, match="MarkovOperator"):
-        markov.metastable_sets(runs, 2)

@@ -34,6 +34,7 @@ _COVER = 6, 3, 1e-3  # pairs from the data's own starts: one for every 6 others,
 _EVEN = 0.2  # variance of the weights, below which the chains count as settled
 _UNSETTLED = 0.5  # and above which, in the end, the weights cannot mend them
 _REDRAWN = 0.1, 30.0  # bounds on a weight in one round, so that noise neither empties a well nor fills one
+_RARE = 8, 40.0, 50  # modes that are looked at; the square of one that earns a start another end; the most ends
 _WALL = 0.03  # density at the edge of the box, times the spread; a Gaussian has it 2.5 deviations out
 _SKETCHED = 2**16  # draws from which the stationary density is sketched
 _WEIGHED = 3  # slowest modes whose states' weights are checked
@@ -64,7 +65,13 @@ class Equilibrium:
     @cached_property
     def stationary(self) -> Pairs:
         """The settled pairs, under stationary weights."""
-        return self.projection.pairs[: self.settled].weighted(np.maximum(self.ratios, 0))
+        pairs = self.projection.pairs[: self.settled]
+        return pairs.weighted(pairs.weights * np.maximum(self.ratios, 0))
+
+    @property
+    def unevenness(self) -> float:
+        """The variance of the ratios."""
+        return float(np.cov(self.ratios, aweights=self.projection.pairs.weights[: self.settled]))
 
     @cached_property
     def reversible(self) -> Projection:
@@ -110,8 +117,7 @@ def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
 
     def project(chains: Chains, steps: int, cover: Pairs, worth: int) -> Equilibrium:
         own = _drawn(chains, steps, op._model, periods)
-        parts = zip(vars(own).values(), vars(cover).values(), strict=True)
-        pairs = Pairs(*map(np.concatenate, parts)).weighted(np.append(own.weights, _COVER[2] * cover.weights))
+        pairs = own.joined(cover, np.append(own.weights, _COVER[2] * cover.weights))
         basis = slow_basis(pairs, periods, worth, rng)
         return Equilibrium(basis, Projection.of(Span(basis), pairs), len(own), child_seed(seed, 3))
 
@@ -121,17 +127,33 @@ def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
             pass
         pilot = project(chains, _STEPS, cover.thinned(len(cover) // _PILOT), _PILOT_WORTH)
         points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *_REDRAWN), len(points), rng)]
-        if pilot.ratios.var() < _EVEN:
+        if pilot.unevenness < _EVEN:
             break
     chains = Chains(op, points, child_seed(seed, 5))
     found = project(chains, _STEPS * _PILOT, cover, count)
     chains.warn_of_faults(_tolerated_leak(found.stationary))
-    if found.ratios.var() > _UNSETTLED:
+    found = _with_rare_states_redrawn(found, op._model, periods)
+    if found.unevenness > _UNSETTLED:
         warn(
             "chains of this operator did not settle: it may have no equilibrium, or modes far slower than its t. "
             "The result cannot be trusted; learn the operator for a longer time, or use op.power(n)"
         )
     return found
+
+
+def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods) -> Equilibrium:
+    """A start in a rare slow state gets more ends, which share its weight. Its few visits tell little of its exits."""
+    projection, pairs = found.projection, found.projection.pairs
+    heights = np.abs(projection.values(projection.modes(_RARE[0]).right, pairs.x[: found.settled])) ** 2
+    copies = np.zeros(len(pairs), int)
+    copies[: found.settled] = np.minimum(heights.max(axis=1, initial=0) / _RARE[1], _RARE[2])
+    if not copies.any():
+        return found
+    rows, weights = np.repeat(np.arange(len(pairs)), copies), pairs.weights / (1 + copies)
+    x = pairs.x[rows]
+    more = _with_noise(x, model.draw(x, 1, child_seed(found.seed, 4))[:, 0], model, periods)
+    pairs = more.joined(pairs, np.append(weights[rows], weights))
+    return Equilibrium(found.basis, Projection.of(projection.span, pairs), found.settled + len(rows), found.seed)
 
 
 def _tolerated_leak(pairs: Pairs) -> Array:
@@ -141,14 +163,17 @@ def _tolerated_leak(pairs: Pairs) -> Array:
 
 
 def _drawn(chains: Chains, steps: int, model: Model, periods: Periods) -> Pairs:
-    """Pairs whose noise is that of the coordinates, since contraction gives their exact means."""
     x, y = map(np.concatenate, zip(*chains.run(steps), strict=True))
+    return _with_noise(x, y, model, periods)
+
+
+def _with_noise(x: Array, y: Array, model: Model, periods: Periods) -> Pairs:
+    """Pairs whose noise is that of the coordinates, since contraction gives their exact means."""
     plain = np.array([period is None for period in periods])
     frequencies = np.array([[0 if period is None else 2 * np.pi / np.ptp(period)] for period in periods])
-    scales = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.inf)
 
     def noise(part: Pairs) -> Array:
-        parts = [((part.y - model.means(part.x)) / scales)[:, plain]] if plain.any() else []
+        parts = [(part.y - model.means(part.x))[:, plain]] if plain.any() else []
         if not plain.all():
             means = model.waves(part.x, frequencies, 1, np.zeros((0, model.dim, len(part)), int))[0][:, 0]
             waves = (np.exp(1j * frequencies * part.y.T) - means)[~plain].T

@@ -43,6 +43,11 @@ class Pairs:
     def weighted(self, weights: Array) -> Pairs:
         return replace(self, weights=weights / weights.sum())
 
+    def joined(self, other: Pairs, weights: Array) -> Pairs:
+        """These pairs and then the others, under new weights."""
+        x, y, noise = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in ("x", "y", "noise"))
+        return Pairs(x, y, weights / weights.sum(), noise)
+
     def thinned(self, most: int) -> Pairs:
         """At most this many, evenly spread."""
         kept = self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
@@ -115,7 +120,9 @@ class Projection:
             return cls(span, pairs, frame, matrix, np.zeros((pairs.noise.shape[1], len(matrix))), True)
         frame = _orthonormal(gram[now, now])
         matrix, shared = frame.T @ gram[now, later] @ frame, gram[noise, now] @ frame
-        inverse = np.linalg.pinv(gram[noise, noise] - shared @ shared.T, _COLLINEAR, hermitian=True)
+        sizes = np.sqrt(np.diag(gram[noise, noise]) + 1e-150)
+        units, rest = np.outer(sizes, sizes), gram[noise, noise] - shared @ shared.T
+        inverse = np.linalg.pinv(rest / units, _COLLINEAR, hermitian=True) / units
         control = inverse @ (gram[noise, later] @ frame - shared @ matrix)
         return cls(span, pairs, frame, matrix - shared.T @ control, control)
 

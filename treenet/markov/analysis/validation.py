@@ -14,7 +14,7 @@ from treenet.bases import optional_bases
 from treenet.data import batch_means, warn_if_degrees
 from treenet.errors import DomainError, require, warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_floats, as_seed, child_seed
-from treenet.markov.analysis.chains import Chains
+from treenet.markov.analysis.chains import Chains, require_repeatable
 from treenet.markov.analysis.equilibrium import equilibrium_of
 from treenet.markov.analysis.kinetics import set_coordinates
 from treenet.markov.analysis.projection import Pairs, Projection, Span
@@ -195,11 +195,12 @@ def chapman_kolmogorov(
     counts, n_sets = sorted({as_count(step, "steps") for step in listed}), as_count(n_sets, "n_sets", 2)
     if not counts:
         raise ValueError("steps is empty; give numbers of steps, such as [1, 2, 5, 10]")
-    found = equilibrium_of(op, seed)
+    require_repeatable(op)
     if lag is None and (op.dynamics is not None or op.t is None or not op.t.is_integer()):
         raise ValueError("this operator was not fitted to trajectories; pass lag=, the number of frames in op.t")
     read = read_trajectories(trajectories, op.tree.variables, missing)
     lag, runs = read.frames(op.t if lag is None else lag), [run for run in read.runs if len(run)]
+    found = equilibrium_of(op, seed)
     coordinates, tables = set_coordinates(op, found, n_sets)[0], []
     for step in counts:
         pairs = _pairs(runs, step * lag, _PAIRS)
