@@ -85,7 +85,8 @@ def test_sets_have_the_chains_populations_and_passage_times(tmp_path):
     for j, others in enumerate(~np.eye(3, dtype=bool)):
         exact = np.linalg.solve(np.eye(2) - JUMPS[np.ix_(others, others)], np.ones(2))
         assert np.all(np.abs(sets.passage_times[others, j] - exact) < 3 * sets.passage_times_stderr[others, j])
-        assert np.all(sets.passage_times_stderr[others, j] < 0.25 * exact)
+        assert np.allclose(sets.passage_times[others, j], exact, rtol=0.2)
+    assert np.median((sets.passage_times_stderr / (sets.passage_times + np.eye(3)))[~np.eye(3, dtype=bool)]) < 0.15
     a, b = (lambda x, j=j: np.cos(x[:, 0] - PLACES[j, 0]) - 0.7 for j in (0, 2))
     assert markov.passage_time(op, a, b).value == pytest.approx(sets.passage_times[0, 2], rel=0.05)
     with pytest.raises(ValueError, match="overlap"):

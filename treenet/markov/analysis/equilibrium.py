@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ _PILOT_WORTH = 4000  # pairs for which the basis of such a round is sized, so th
 _STEPS = 24  # of each walker in a round
 _ROUNDS = 5  # each of which lets the walkers run twice as long as the one before
 _COVER = 6, 3, 1e-3  # pairs from the data's own starts: one for every 6 others, over 3 steps, and with this weight
+_BESIDE = 15.0  # weight of the starts that lie a step beside equilibrium, over that of the data's own
+_TRACE = 1e-3  # of both weights is left under detailed balance, which only pairs at equilibrium obey
 _EVEN = 0.2  # variance of the weights, below which the chains count as settled
 _UNSETTLED = 0.5  # and above which, in the end, the weights cannot mend them
 _REDRAWN = 0.1, 30.0  # bounds on a weight in one round, so that noise neither empties a well nor fills one
@@ -47,7 +49,7 @@ _LEAK = 0.02  # share of the steps outside the box that matters in any case
 class Equilibrium:
     """A projection on pairs of an operator's draws. The first ``settled`` are near equilibrium.
 
-    The others have little weight, and make the functions valid wherever the data started.
+    The others have little weight, and make the functions valid beside it and wherever the data started.
     """
 
     basis: maps.Stack
@@ -77,7 +79,7 @@ class Equilibrium:
     def reversible(self) -> Projection:
         """The projection under detailed balance."""
         weights = self.projection.pairs.weights.copy()
-        weights[: self.settled], weights[self.settled :] = self.stationary.weights, 1e-3 * weights[self.settled :]
+        weights[: self.settled], weights[self.settled :] = self.stationary.weights, _TRACE * weights[self.settled :]
         return Projection.of(self.projection.span, self.projection.pairs.weighted(weights), symmetric=True)
 
 
@@ -130,7 +132,9 @@ def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
         if pilot.unevenness < _EVEN:
             break
     chains = Chains(op, points, child_seed(seed, 5))
-    found = project(chains, _STEPS * _PILOT, cover, count)
+    beside = _beside(op, pilot.stationary.thinned(len(cover)), periods, child_seed(seed, 6))
+    cover = cover.joined(beside, np.append(cover.weights, _BESIDE * beside.weights))
+    found = project(chains, _STEPS * _PILOT, replace(cover, weights=(1 + _BESIDE) * cover.weights), count)
     chains.warn_of_faults(_tolerated_leak(found.stationary))
     found = _with_rare_states_redrawn(found, op._model, periods)
     if found.unevenness > _UNSETTLED:
@@ -139,6 +143,17 @@ def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
             "The result cannot be trusted; learn the operator for a longer time, or use op.power(n)"
         )
     return found
+
+
+def _beside(op: MarkovOperator, pairs: Pairs, periods: Periods, seed: np.random.SeedSequence) -> Pairs:
+    """Pairs whose starts are moved at random by a typical step. Real data stray where a model's draws never go."""
+    model, lengths = op._model, np.median(np.abs(pairs.y - pairs.x), axis=0)
+    lengths *= [not basis.measure.discrete for basis in model.x_bases]
+    x = model.wrapped(pairs.x + lengths * np.random.default_rng(seed).standard_normal(pairs.x.shape))
+    usable = model.holds(x)
+    usable[usable] = op.valid(x[usable])
+    x = np.where(usable[:, None], x, pairs.x)
+    return _with_noise(x, model.draw(x, 1, child_seed(seed, 0))[:, 0], model, periods)
 
 
 def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods) -> Equilibrium:

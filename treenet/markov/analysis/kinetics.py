@@ -101,7 +101,10 @@ def set_coordinates(op: MarkovOperator, found: Equilibrium, n: int) -> tuple[Eig
         corners = members @ points / members.sum(axis=1, keepdims=True)
     order = np.argsort(-members.sum(axis=1))
     corners = corners[order]
-    centres = pairs.x[[np.argmin(np.sum((points - corner) ** 2, axis=1)) for corner in corners]]
+    lifted = found.basis.maps[0](pairs.x.T).T  # the standardised coordinates
+    middles = members[order] @ lifted / members[order].sum(axis=1, keepdims=True)
+    gaps = np.array([np.sum((lifted - middle) ** 2, axis=1) for middle in middles])
+    centres = pairs.x[np.where(members[order] > 0, gaps, np.inf).argmin(axis=1)]
     coefficients = projection.frame @ vectors @ np.linalg.inv(corners)
     return Eigenfunctions(op.tree.variables, found.basis, coefficients), centres, modes.values
 
