@@ -17,7 +17,8 @@ BOX = (-2, 2)
 def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="solve a small model from few paths")
-    parser.add_argument("--auto", action="store_true", help="also learn with automatic settings, and show both")
+    parser.add_argument("--auto", action="store_true", default=True, help="learn with automatic settings too (default)")
+    parser.add_argument("--paper", dest="auto", action="store_false", help="learn by the paper's recipe alone")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the pictures")
     return parser.parse_args()
 
@@ -44,11 +45,10 @@ def monte_carlo(op, functions, x, paths, seed):
     """``(functions, points, paths)``: each function at the ends of new paths from each point."""
     sde, dt, rng, values = op.dynamics.sde, op.dynamics.dt, np.random.default_rng(seed), []
     parts = np.array_split(x, -(-len(x) * paths // 20_000))  # in parts, so that memory stays small
-    for done, part in enumerate(parts, 1):
-        ends = markov.simulate(sde, np.repeat(part, paths, axis=0), op.t, dt, rng, progress=False)
+    print(f"Monte Carlo from {len(x)} points, {paths} paths each", flush=True)
+    for part in parts:
+        ends = markov.simulate(sde, np.repeat(part, paths, axis=0), op.t, dt, rng)
         values.append([f(ends).reshape(len(part), paths) for f in functions])
-        print(f"\rMonte Carlo from {len(x)} points, {paths} paths each: {done / len(parts):.0%}", end="", flush=True)
-    print()
     return np.concatenate(values, axis=1)
 
 
@@ -113,11 +113,10 @@ def propensity_figure(operators, paths):
     for name, op in operators.items():
         with warnings.catch_warnings(record=True) as doubts:  # the diagonal is far from every sampled start
             plus, minus = (op.backward(g)(np.outer(fine, np.ones(d))) for g in functions)
-        for doubt in doubts[:1]:
-            print(f"{name}, on the diagonal: {doubt.message}")
         ax.plot(fine, plus / (plus + minus), label=name)
+        flagged = ", where it flags some starts as unlike its samples" * bool(doubts)
         worst = np.abs(np.interp(coarse, fine, plus / (plus + minus)) - iota).max()
-        print(f"{name}: iota is within {worst:.3f} of Monte Carlo along the diagonal")
+        print(f"{name}: iota is within {worst:.3f} of Monte Carlo along the diagonal{flagged}")
     ax.set(xlabel="s, for the start x = (s, ..., s)", ylabel=r"propensity $\iota$")
     ax.legend(frameon=False)
     return figure

@@ -14,13 +14,12 @@ parser.add_argument("--quick", action="store_true", help="use fewer assets and p
 parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the picture")
 args = parser.parse_args()
 d, n_paths, n_draws = (3, 10_000, 1000) if args.quick else (10, 200_000, 10_000)
-settings = {"degree": 14, "max_rank": 8} if args.quick else {}
 
 # Geometric Brownian motion for one year: dS = rate S dt + S (mixing dB).
 rate, strike, volatility = 0.03, 100.0, np.linspace(0.15, 0.25, d)
 mixing = volatility[:, None] * np.linalg.cholesky(0.4 + 0.6 * np.eye(d))
 sde = markov.SDE(lambda s, t: rate * s, lambda s, t: s[:, :, None] * mixing, dim=d)
-op = markov.learn_operator(sde, domain=(80, 120), t=1.0, dt=0.02, n_paths=n_paths, **settings)
+op = markov.learn_operator(sde, domain=(80, 120), t=1.0, dt=0.02, n_paths=n_paths)
 
 # Sums and products over the assets are contracted; the other payoffs are averaged over draws from the operator.
 payoffs = {

@@ -19,7 +19,7 @@ import treenet as tn
 from treenet import markov
 
 METHODS = ("linear", "perceptron", "pairs", "sde")
-STARTS, PATHS, DRAWS = 200, 4096, 8192
+STARTS, PATHS, DRAWS = 200, 2000, 4000
 
 
 class Problem:
@@ -95,7 +95,7 @@ def row(name, problem, methods):
             notes = [
                 op.choices["method"],
                 f"{op.quality.error:.3f}",
-                f"{'over ' * (worth > PATHS - 1)}{float(f'{worth:.2g}'):,.0f}",
+                f"{'over ' if worth > PATHS - 1 else ''}{float(f'{worth:.2g}'):,.0f}",
             ]
         cells.append("{:.3f} {:.3f}".format(*errors))
     return [name.replace("_", " "), str(problem.d), "{:.2f} {:.2f}".format(*one_path), *cells, *notes]
