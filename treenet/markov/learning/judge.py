@@ -26,6 +26,7 @@ _LONE_WEIGHTS = np.array([2.5, 0.3, 0.08, 0.02])
 _ACROSS = np.linspace(-2, 2, 17)
 _WAVES = 2  # across sites, for each pair
 _WAVE_WEIGHT = 0.25
+_MOST_VALUES, _FEWEST_ROWS = 200_000, 600  # with many sites each pair says more, and costs more to judge
 _CHUNK = 1024
 _FLAGGED = 4.0  # the greatest squared error of a wave, which is also the loss where the model has no answer
 
@@ -36,6 +37,8 @@ class Judge:
     def __init__(self, held_out: Block, sites: Tree, bases: Sequence[FullBasis], seed: np.random.SeedSequence) -> None:
         d, self._sites = len(sites.variables), sites
         held_out = held_out.where(np.all([b.contains(v) for b, v in zip(bases, held_out.rows.T, strict=True)], axis=0))
+        stride = -(-len(held_out.rows) // max(_MOST_VALUES // d, _FEWEST_ROWS))
+        held_out = held_out.where(slice(None, None, stride or 1))
         self._x, y, self.weights = held_out.rows[:, :d], np.array(held_out.rows[:, d:].T), held_out.weights
         self._frequencies = np.array([_frequencies(basis, values) for basis, values in zip(bases[d:], y, strict=True)])
         self._picks = len(_LONE) + _random_waves(sites, len(self._x), np.random.default_rng(seed))
@@ -50,7 +53,10 @@ class Judge:
         def chunk(start: int) -> Array:
             part = slice(start, start + length)
             lone, across = model.waves(self._x[part], self._frequencies, len(_LONE), self._picks[..., part])
-            return self._loss(lone - self._lone[..., part], across - self._across[:, part])
+            losses = self._loss(lone - self._lone[..., part], across - self._across[:, part])
+            if model.wave_draws:  # their own noise is no fault of the model
+                losses -= _WAVE_WEIGHT * np.mean(1 - np.abs(across) ** 2, axis=0) / (model.wave_draws - 1)
+            return losses
 
         return np.concatenate(list(thread_map(chunk, range(0, len(self._x), length))))
 

@@ -4,24 +4,42 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from treenet.inputs import Array
+from treenet.training import maps
 
 _FEWEST_SITES = 4  # along an axis
 _MOST_CHANNELS = 4
 _REPEATING = 0.5  # share of the dependence that must be the same at all sites
+_COVER = 3  # times the reach, up to which smoothings are offered: a chain of causes reaches further than its links
 _WRAPS = 0.3  # of the dependence between neighbours, that must hold across the boundary of a periodic lattice
 
 
 class Lattice(NamedTuple):
-    """``cells[c, s]`` is the variable of channel ``c`` at site ``s``; the sites fill ``shape`` in row-major order."""
+    """``cells[c, s]`` is the variable of channel ``c`` at site ``s``; the sites fill ``shape`` in row-major order.
+
+    ``reach`` is the root-mean-square distance along an axis at which a start acts on the ends.
+    """
 
     cells: Array
     shape: tuple[int, ...]
     periodic: bool
+    reach: float = 0.0
+
+    @property
+    def levels(self) -> int:
+        """How often `smoothed` must be applied for its width, about ``2^level / 6^0.5``, to cover the reach."""
+        return int(np.log2(max(min(_COVER * 6**0.5 * self.reach, max(self.shape, default=1) / 2), 1)))
+
+    def smoothed(self, level: int, values: Any) -> Any:
+        """One channel of symbols, averaged along each axis with weights 1, 2, 1 at steps of ``2^level``."""
+        for before, after in maps.stencil(self.shape, self.periodic, 2**level)[1:].reshape(len(self.shape), 2, -1):
+            padded = np.append(values, 0)
+            values = (padded[before] + 2 * values + padded[after]) / 4
+        return values
 
 
 def _layouts(d: int) -> Iterator[tuple[Array, tuple[int, ...]]]:
@@ -68,11 +86,12 @@ def find_lattice(dependence: Array, angles: Array, shape: tuple[int, ...] | None
     if not layouts:
         return None
     cells, found = layouts[0]
-    mass = sum((dependence[:, a][:, :, b] ** 2).sum(axis=0) for a in cells for b in cells)
+    mass: Any = sum((dependence[:, a][:, :, b] ** 2).sum(axis=0) for a in cells for b in cells)
     steps = np.abs(_steps(found))
     across = (steps == np.array(found)[:, None, None] - 1).any(axis=0) & ((steps > 0).sum(axis=0) == 1)
     neighbours = steps.sum(axis=0) == 1
-    periodic = math.prod(found) > 1 and np.mean(np.asarray(mass)[across]) > _WRAPS * np.mean(
-        np.asarray(mass)[neighbours]
-    )
-    return Lattice(cells, found, bool(periodic))
+    periodic = math.prod(found) > 1 and np.mean(mass[across]) > _WRAPS * np.mean(mass[neighbours])
+    steps = np.minimum(steps, np.array(found)[:, None, None] - steps) if periodic else steps
+    causes = sum(dependence[0][np.ix_(a, b)] ** 2 for a in cells for b in cells)
+    reach = np.sqrt(np.sum(causes * (steps**2).mean(axis=0)) / (np.sum(causes) + 1e-300))
+    return Lattice(cells, found, bool(periodic), float(reach))

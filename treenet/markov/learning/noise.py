@@ -137,15 +137,15 @@ def correlated(noise: Noise) -> Noise:
     for threshold in _THRESHOLDS:
         with np.errstate(divide="ignore"):
             shrunk = raw * np.maximum(1 - (threshold * stderr / raw) ** 2, 0)
-        losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], _valid(shrunk))
+        losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], valid_correlation(shrunk))
         gain, error = batch_means(best[1] - losses, held.weights) if best else (1, 0)
         best = (shrunk, losses) if gain > error else best
     if not np.any(best[0] * (1 - np.eye(d))) and len(noise.states[0]) == 1:
         return replace(noise, correlation=None)
-    return replace(noise, correlation=_valid((best[0] * weight - between) / within))
+    return replace(noise, correlation=valid_correlation((best[0] * weight - between) / within))
 
 
-def _valid(correlation: Array) -> Array | None:
+def valid_correlation(correlation: Array) -> Array | None:
     """A positive definite matrix near this one, with ones on its diagonal; None for the identity."""
     matrix = correlation * (1 - np.eye(len(correlation)))
     if not matrix.any():

@@ -23,7 +23,8 @@ from treenet.markov.learning.groups import Group
 from treenet.markov.learning.options import FitOptions
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.replicates import Replicates
-from treenet.markov.learning.selection import Mapped, Selection
+from treenet.markov.learning.selection import Selection
+from treenet.markov.learning.shifted_fits import Mapped
 from treenet.markov.learning.sketches import Sketched
 from treenet.markov.learning.table import Table
 from treenet.markov.operators.conditional import Conditional
@@ -294,7 +295,7 @@ def _inspect(extent: Extent, variables: Sequence[Hashable], learn: bool, seed: A
 
 
 def _method(name: str) -> str:
-    return "shifted" if name.startswith("shifted ") else name
+    return "shifted" if name.startswith("shifted") else name
 
 
 def _choices(problem: Problem, model: Model, sketch: Sketched, standings: Sequence[Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from treenet.data import batch_means
 from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
 from treenet.markov.learning.table import Field, Table, like, rows_of
-from treenet.markov.learning.workshop import NARROW, TIED, WIDE, Design, Workshop, arranged
+from treenet.markov.learning.workshop import DISTANT, NARROW, TIED, WIDE, Design, Workshop, arranged
 from treenet.training import maps
 
 _CLEAR = 2.0  # standard errors by which a stage must gain
@@ -21,6 +21,9 @@ _TRAINED = 1.0  # and a perceptron, whose training has already been stopped on h
 _SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing
 _WORTH = (2e-5, 30_000)  # the least gain in the loss that pays for a stage, and the starts from which on it falls
 _PROMISING = 1.5  # times that least gain, which a round of products must be able to reach for perceptrons to be tried
+_LOCAL_LEVELS = 3  # of smoothing, below which a convolution's own stencils reach far enough
+_SOFTNESS = 0.25  # the square of the standardised value at which a soft sign bends
+_SITES_PER_PASS = 32  # of a lattice; with more, terms that are not tied are fitted to a share of the starts
 _ROUNDS = 6  # of sparse products
 _PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
 _TRAINS_FROM = 1000  # starts times sites, below which a perceptron only fits noise
@@ -75,7 +78,10 @@ class Regression:
 
     def __init__(self, name: str, table: Table, targets: Sequence[Field], link: Any, workshop: Workshop) -> None:
         self._name, self._targets, self._link, self._workshop = name, targets, link, workshop
-        self._target_rows, self._least_gain = rows_of(targets), _WORTH[0] * min(_WORTH[1] / table.count, 1) / link.effort**2
+        self._target_rows, self._least_gain = (
+            rows_of(targets),
+            _WORTH[0] * min(_WORTH[1] / table.count, 1) / link.effort**2,
+        )
         self.best = self._stage(*table.derive(lambda: np.zeros(len(self._target_rows))))
         self.stages: list[str] = []
 
@@ -106,8 +112,12 @@ class Regression:
         places = np.cumsum(present).reshape(present.shape) - 1
         return [places[present[:, j], j] for target in self._targets for j in np.flatnonzero(target.rows >= 0)]
 
+    def _thinned(self, table: Table) -> Table:
+        lattice = self._workshop.lattice
+        return table if lattice is None else table.thinned(max(lattice.cells.shape[1] // _SITES_PER_PASS, 1))
+
     def moments(self, table: Table, features: Array) -> maps.Moments:
-        return maps.moments_of(table.view(np.concatenate([features, self._target_rows])))
+        return maps.moments_of(self._thinned(table).view(np.concatenate([features, self._target_rows])))
 
     def linear(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> maps.Affine:
         """Least squares on all features, shrunk towards that on each target's own variable by cross-validation."""
@@ -161,8 +171,12 @@ class Regression:
         found: list[Array] = []
         table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
         if lattice is not None and table.count * lattice.cells.shape[1] >= _TRAINS_FROM:
-            base = self._own_linear(table, features, moments)
-            if self._perceive("convolution", *base, features, TIED, lattice) is self.best:
+            wider, distant = _smoothings(table, features[0], lattice) if self._link.scaled else (table, [])
+            base = self._tied_linear(wider, [*features, *distant], moments, lattice)
+            if (
+                self._perceive("convolution", *base, [*features, *distant], DISTANT if distant else TIED, lattice)
+                is self.best
+            ):
                 return self.best.table, [self.best.rows]
         for kind, design in (("perceptron", NARROW), ("wide perceptron", WIDE)):
             if table.count < _TRAINS_FROM:
@@ -192,20 +206,24 @@ class Regression:
     def _grown(self, products: maps.Products, table: Table, features: Sequence[Field], extra: Array) -> Any:
         rows = rows_of(features)
         near = [np.append(own, len(rows) + np.arange(len(extra))) for own in self._own(features)]
+        table = self._thinned(table)
         samples = table.view(np.concatenate([rows, extra, self._target_rows]))
         return products.grown(samples, self._link.residual, table.count, near)
 
-    def _own_linear(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> tuple[Table, Array]:
-        """From each target's own variable alone. A convolution starts there, free of the noise of an untied fit."""
-        rows, own, count = rows_of(features), self._own(features), len(moments.mean) - len(self._target_rows)
-        matrix = _own_coefficients(moments, count, own) * self._link.scaled
-        offsets = moments.mean[count:] - moments.mean[:count] @ matrix
-        offsets = offsets if self._link.scaled else np.log(offsets)
-
-        def base(values: Any) -> Any:
-            return [offsets[k] + matrix[places, k] @ values[places] for k, places in enumerate(own)]
-
-        return table.derive(base, rows)
+    def _tied_linear(
+        self, table: Table, features: Sequence[Field], moments: maps.Moments, lattice: Lattice
+    ) -> tuple[Table, Array]:
+        """Least squares on each site's own features, the same at all sites. A convolution starts from there."""
+        if not self._link.scaled:
+            return table.derive(lambda: np.log(moments.mean[-len(self._target_rows) :]))
+        inputs, targets = (
+            arranged(own, lattice).reshape(-1, lattice.cells.shape[1]) for own in (features, self._targets)
+        )
+        pooled, count = maps.moments_of(self._thinned(table).view(np.vstack([inputs, targets]).T)), len(inputs)
+        matrix = np.linalg.lstsq(pooled.covariance[:count, :count], pooled.covariance[:count, count:], rcond=1e-8)[0].T
+        offsets = pooled.mean[count:] - matrix @ pooled.mean[:count]
+        table, rows = table.derive(lambda values: matrix @ values + offsets[:, None], inputs)
+        return table, rows[np.argsort(arranged(like(self._targets, np.arange(len(rows))), lattice))]
 
     def _perceive(
         self, kind: str, table: Table, base: Array, features: Sequence[Field], design: Design, lattice: Lattice | None
@@ -229,6 +247,29 @@ class Regression:
             return self._stage(table, rows)
         self._workshop.reports[name] = report
         return self.best
+
+
+def _smoothings(table: Table, own: Field, lattice: Lattice) -> tuple[Table, list[Field]]:
+    """Wide averages of a field and of its soft signs at three scales, which bring a convolution what lies beyond its stencils."""
+    if lattice.levels < _LOCAL_LEVELS:
+        return table, []
+
+    def smoothed(level: int, channels: Any) -> Any:
+        return np.array([lattice.smoothed(level, channel) for channel in channels])
+
+    def averages(values: Any) -> Any:
+        raw = values[lattice.cells]
+        near = smoothed(0, raw)
+        signs = (own / np.sqrt(own * own + _SOFTNESS) for own in (raw, near, 1.5 * smoothed(1, near)))
+        sources, found = [raw, *signs], []
+        for level in range(lattice.levels):
+            sources = [smoothed(level, source) for source in sources]
+            gain = 2 ** (level * len(lattice.shape) / 2)  # by which independent values have shrunk
+            found += [gain * source.ravel()[np.argsort(lattice.cells.ravel())] for source in sources] * (level > 0)
+        return np.concatenate(found)
+
+    table, rows = table.derive(averages, own.rows)
+    return table, [Field(part, own.odd) for part in rows.reshape(-1, len(own.rows))]
 
 
 def _own_coefficients(moments: maps.Moments, count: int, own: Sequence[Array]) -> Array:

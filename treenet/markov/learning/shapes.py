@@ -20,6 +20,7 @@ _SITE_STATES, _SHARED_STATES = 3, 10  # enough for a skewed or split site, and f
 _SHARED = Design(32, 600_000, 256, 1e-2)  # the perceptron of the shared states
 _SHARED_SITES = 12  # past which its budget shrinks, since a few states then explain ever less
 _NOTABLE = 0.004  # gain in log likelihood for each site, that pays for another shape
+_SPLIT = 2.7  # kurtosis; a Gaussian has 3, and uneven widths only raise it
 _MODES = 4  # leading directions of the noise, whose shape is tested
 
 
@@ -52,6 +53,12 @@ def log_normal_noise(noise: Noise, frame: Frame) -> Noise | None:
 
     gains = np.average(site_logs(logged(positive)) - site_logs(noise), axis=0, weights=noise.table.held_out.weights)
     return correlated(logged(gains > _NOTABLE)) if (gains > _NOTABLE).any() else None
+
+
+def splits(noise: Noise) -> bool:
+    """Whether the residuals have the light tails of a law with several peaks."""
+    squares = np.minimum(noise.held.rows**2, 25)
+    return bool(np.mean(squares**2) / np.mean(squares) ** 2 < _SPLIT)
 
 
 def non_gaussianity(noise: Noise) -> tuple[float, float]:

@@ -110,7 +110,10 @@ def fit_survival(
     forms = [*[("product with the depth", True, 1)] * deep, ("product", False, 1)]
     for name, own, rank in forms + [("tree", deep, None)] * (len(box) > 1):
         options: dict[str, Any] = {"basis": angles + [None] * own, "max_rank": rank, "progress": progress}
-        contest.enter(_Regression(name, blank, own, partial(fit_function, seed=child_seed(seed, 1), **options)), margin=0 if rank else 1)
+        contest.enter(
+            _Regression(name, blank, own, partial(fit_function, seed=child_seed(seed, 1), **options)),
+            margin=0 if rank else 1,
+        )
     return contest.best.model
 
 

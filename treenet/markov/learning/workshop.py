@@ -31,6 +31,7 @@ _REFERENCE = 50_000  # pairs; widths grow as the fourth root of the data, and th
 NARROW = Design(16, 1_500_000, 192, 2e-2)  # finds a few hidden directions in noise that a wide one only fits
 WIDE = Design(64, 1_500_000, 256, 6e-3)  # for sharp or many features
 TIED = Design(16, 5_000_000, 2048, 1e-2)  # a convolution; the width is for each root of a channel
+DISTANT = Design(8, 8_000_000, 2048, 1e-2)  # one that is given wide averages, and so has less to find out
 SITEWISE = Design(8, 1_250_000, 2048, 1e-2)  # the same few numbers at every site, with no neighbours
 _MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
 _PATIENCE = 0.4  # share of the budget, after which a perceptron that has gained nothing is abandoned

@@ -44,6 +44,7 @@ class Model:
     """
 
     signed = False  # whether the density can be negative
+    wave_draws: int | None = None  # if `waves` across sites are means of draws, the number of those
 
     def __init__(self, sites: Tree, x_bases: Sequence[FullBasis], y_bases: Sequence[FullBasis]) -> None:
         self.sites, self.dim = sites, len(sites.variables)

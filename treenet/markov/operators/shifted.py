@@ -14,7 +14,7 @@ from treenet.inputs import Array, as_count, as_seed, child_seed, frozen
 from treenet.markov.operators.gaussians import Law, Leaves, Mixed, node_count
 from treenet.markov.operators.model import Expectation, Model, map_chunk
 from treenet.markov.operators.sketched import sketch, with_marginals
-from treenet.markov.operators.smoothing import Axis, Smoothed
+from treenet.markov.operators.smoothing import WARP_NODES, Axis, Smoothed
 from treenet.network import Tree, TreeTensor
 from treenet.registry import register
 from treenet.runtime import thread_map
@@ -24,6 +24,7 @@ _DEGREE = 40  # of a transition's marginals
 _TAILS = 5.5  # widths on each side of a Gaussian that a transition's bases cover
 _DRAWS = 2**15  # from which the dependence in a transition is sketched
 _NUDGE = 0.25  # of a Gaussian's width: the step of the differences of a terminal condition that is sampled
+_WAVE_DRAWS = 32
 _LIGHT = 1e-4  # the weight of a state whose Gaussian need not be covered
 
 
@@ -35,6 +36,7 @@ class Shifted(Model):
     one state, or each has its own; the number of the weights tells which. Ends are held in the domains of
     ``y_bases``, or wrap there. ``widths`` has the narrowest common and the widest possible width of each site, and
     ``seen`` the range of the ends that were fitted. Where ``logged`` is true, the formula gives a site's logarithm.
+    With ``warps``, it gives the argument of a rising function, whose values at `WARP_NODES` are that site's row.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class Shifted(Model):
         widths: Array,
         seen: Array,
         logged: Array | None = None,
+        warps: Array | None = None,
     ) -> None:
         super().__init__(sites, bases_for(x_bases, sites.variables), bases_for(y_bases, sites.variables))
         d, self.law, self.states = self.dim, law, as_count(states, "states")
@@ -63,11 +66,14 @@ class Shifted(Model):
         positive = [not basis.periodic and basis.domain[0] > 0 for basis in self.y_bases]
         if self.logged.shape != (d,) or (self.logged > positive).any() or (states > 1 and self.logged.any()):
             raise ValueError("logged must have an entry for each variable, true only for positive ones with one state")
+        self.warps = None if warps is None else frozen(warps, float)
+        if self.warps is not None and (self.warps.shape != (d, len(WARP_NODES)) or self.logged.any()):
+            raise ValueError(f"warps must have the shape ({d}, {len(WARP_NODES)}), and exclude logged")
         if not (self.widths[:, 1] <= 4 * np.ptp(self._ranges, axis=1)).all():
             raise ValueError("widths are far wider than the domains of y_bases")
 
     def to_state(self) -> dict[str, Any]:
-        names = "sites", "x_bases", "y_bases", "law", "states", "correlation", "widths", "seen", "logged"
+        names = "sites", "x_bases", "y_bases", "law", "states", "correlation", "widths", "seen", "logged", "warps"
         return {name: getattr(self, name) for name in names}
 
     @classmethod
@@ -92,12 +98,21 @@ class Shifted(Model):
 
     @cached_property
     def _ranges(self) -> Array:
-        return ranges_of(self.y_bases, self.logged)
+        warped = np.tile(WARP_NODES[[0, -1]], (self.dim, 1))
+        return ranges_of(self.y_bases, self.logged) if self.warps is None else warped
+
+    @property
+    def wave_draws(self) -> int | None:  # type: ignore[override]
+        return _WAVE_DRAWS if self.warps is not None or self.logged.any() else None
 
     def axis(self, j: int) -> Axis:
         """Widths are rounded to powers of 2, so that like sites share their tables."""
         (low, high), (narrow, widest) = self._ranges[j], np.log2(self.widths[j])
-        return Axis(low, high, self.y_bases[j].periodic, 2 ** np.floor(narrow), 2 ** np.ceil(widest), self.logged[j])
+        widths, warp = (
+            (2 ** np.floor(narrow), 2 ** np.ceil(widest)),
+            () if self.warps is None else self.warps[j].tolist(),
+        )
+        return Axis(low, high, self.y_bases[j].periodic, *widths, self.logged[j], tuple(warp))
 
     def split(self, values: Array) -> Law:
         """The values of ``law``, as the weights, the centres and the widths."""
@@ -122,9 +137,9 @@ class Shifted(Model):
         return np.array([leaves.mean(law) for leaves in self._coordinates]).T + lows
 
     def waves(self, points: Array, frequencies: Array, lone: int, picks: Array) -> tuple[Array, Array]:
+        if self.wave_draws:
+            return self._warped_waves(self._law_at(points), frequencies, lone, picks)
         weights, centres, widths = self._law_at(points)
-        if self.logged.any():
-            weights, centres, widths = _unlogged(Law(weights, centres, widths), self.logged)
         middle = self.seen.mean(axis=1)[:, None]  # so that single precision suffices
         centres, widths = (centres - middle).astype(np.float32), widths.astype(np.float32)
 
@@ -139,7 +154,6 @@ class Shifted(Model):
             (weights * each(w[:, None], 1)).sum(axis=0) * np.exp(1j * w[:, None] * middle) for w in frequencies.T[:lone]
         ]
         joint, others = [], None if self.correlation is None else self.correlation - np.eye(self.dim)
-        others = 2 * others if others is not None and self.logged.any() else others
         for rates in np.take_along_axis(frequencies[None], picks, axis=2):
             scaled, values, shares = widths * rates, each(rates, 1), weights[:, 0]
             if weights.shape[1] > 1:  # then the dependence is counted at each site's average width
@@ -154,6 +168,16 @@ class Shifted(Model):
             joint.append((shares * np.exp(logs + coupling + 1j * (rates * middle).sum(axis=0))).sum(axis=0))
         return np.stack(sites, axis=1), np.array(joint)
 
+    def _warped_waves(self, law: Law, frequencies: Array, lone: int, picks: Array) -> tuple[Array, Array]:
+        """Those of single sites from tables, and those across sites from draws."""
+        sites = []
+        for j, own in enumerate(frequencies[:, :lone]):
+            table = Smoothed(partial(_sines, own), self.axis(j))(law.centres[:, j], law.widths[:, j], False)[0, :, 0]
+            sites.append(table[:lone] + 1j * table[lone:])
+        ends = self._held(self._drawn(law, _WAVE_DRAWS, np.random.default_rng(0))[3])
+        phases = ends @ np.take_along_axis(frequencies[None], picks, axis=2).transpose(2, 1, 0)
+        return np.array(sites), np.exp(1j * phases).mean(axis=1).T
+
     @cached_property
     def _mixing(self) -> Array | None:
         return None if self.correlation is None else np.linalg.cholesky(self.correlation)
@@ -162,6 +186,11 @@ class Shifted(Model):
         """The ends, from the values of the formula."""
         y = np.clip(y, *np.where([basis.periodic for basis in self.y_bases], [[-np.inf], [np.inf]], self._ranges.T))
         y[..., self.logged] = np.exp(y[..., self.logged])
+        if self.warps is not None:
+            places = (y - WARP_NODES[0]) / (WARP_NODES[1] - WARP_NODES[0])
+            cells = np.minimum(places.astype(np.intp), len(WARP_NODES) - 2)
+            flat = cells + len(WARP_NODES) * np.arange(self.dim)
+            y = self.warps.take(flat) + (places - cells) * np.diff(self.warps.ravel()).take(flat)
         return self.wrapped(y)
 
     def _drawn(self, law: Law, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
@@ -232,8 +261,9 @@ class Shifted(Model):
         """The marginals are exact. The dependence between sites is sketched from draws."""
         weights, centres, widths = (part[..., 0] for part in self._law_at(point[None]))
         reach = np.where(weights > _LIGHT, _TAILS * widths, np.nan)
+        bent = self.logged | (self.warps is not None)
         ranges = np.array([np.nanmin(centres - reach, axis=0), np.nanmax(centres + reach, axis=0)])
-        bases = [self._covering(j, *ends) for j, ends in enumerate(np.where(self.logged, self._held(ranges), ranges).T)]
+        bases = [self._covering(j, *ends) for j, ends in enumerate(np.where(bent, self._held(ranges), ranges).T)]
         nodes, shares = _normal_rule()
         ends = self._held(centres[:, None] + widths[:, None] * nodes[:, None])
         masses = np.broadcast_to(weights[:, None] * shares[:, None], ends.shape)
@@ -256,13 +286,8 @@ def _above(low: float, y: Array) -> Array:
     return y[None] - low
 
 
-def _unlogged(law: Law, logged: Array) -> Law:
-    """Three Gaussians at each site, each with half the variance, that stand for one state's log-normal law."""
-    nodes, weights = np.array([-1, 0, 1]) * (3 / 2) ** 0.5, np.array([1, 4, 1]) / 6
-    centres, variances = law.centres + law.widths * nodes[:, None, None], law.widths.repeat(3, axis=0) ** 2 / 2
-    centres[:, logged] = np.exp(centres[:, logged] + variances[:, logged] / 2)
-    variances[:, logged] = centres[:, logged] ** 2 * np.expm1(variances[:, logged])
-    return Law(np.broadcast_to(weights[:, None, None], centres.shape), centres, np.sqrt(variances))
+def _sines(frequencies: Array, y: Array) -> Array:
+    return np.vstack([np.cos(np.outer(frequencies, y)), np.sin(np.outer(frequencies, y))])
 
 
 def _normal_rule() -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from scipy import fft
 from treenet.inputs import Array
 from treenet.runtime import load_kernels
 
+WARP_NODES = np.linspace(-8, 8, 257)  # files rely on these
+
 _CELLS = (512, 2**13)  # the fewest and the most across a variable's range
 _CELLS_PER_WIDTH = 8  # of the narrowest common Gaussian
 _RUNG = 0.15  # the rows are evenly spaced in arcsinh(width / cell); cubics then give the width's square to 2e-4
@@ -23,7 +25,8 @@ _COMPILE_FROM = 2000  # look-ups at once
 class Axis(NamedTuple):
     """A variable that is held between ``low`` and ``high``, or wraps there, and the widths of its Gaussians.
 
-    If it is ``logged``, all these are of its logarithm.
+    If it is ``logged``, all these are of its logarithm. With a ``warp``, they are of the argument at which the broken
+    line with those values at `WARP_NODES` gives the variable.
     """
 
     low: float
@@ -32,6 +35,10 @@ class Axis(NamedTuple):
     narrow: float
     widest: float
     logged: bool
+    warp: tuple[float, ...]
+
+    def variable(self, places: Array) -> Array:
+        return np.interp(places, WARP_NODES, self.warp) if self.warp else np.exp(places) if self.logged else places
 
 
 class Smoothed:
@@ -42,7 +49,7 @@ class Smoothed:
         cells = fft.next_fast_len(int(np.clip(_CELLS_PER_WIDTH * span / axis.narrow, *_CELLS)), real=True)
         self._low, self._cell, self._period = axis.low, span / cells, cells * axis.periodic
         places = (axis.low + self._cell * ((np.arange(cells) + 0.5)[:, None] + _WITHIN)).ravel()
-        within = h(np.exp(places) if axis.logged else places)
+        within = h(axis.variable(places))
         self.range = float(within.min()), float(within.max())
         averages = within.reshape(len(within), cells, -1).mean(axis=2)
         self._margin = 3 if axis.periodic else 3 + math.ceil(_REACH * axis.widest / self._cell)

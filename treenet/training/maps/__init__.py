@@ -3,13 +3,14 @@
 from treenet.training.maps.circuit import Circuit, Flow
 from treenet.training.maps.perceptron import Perceptron, PerceptronObjective, stencil
 from treenet.training.maps.products import Moments, Products, moments_of
-from treenet.training.maps.stack import Affine, Map, Pullback, Stack
+from treenet.training.maps.stack import Affine, Lookup, Map, Pullback, Stack
 from treenet.training.maps.tracing import trace
 
 __all__ = [
     "Affine",
     "Circuit",
     "Flow",
+    "Lookup",
     "Map",
     "Moments",
     "Perceptron",

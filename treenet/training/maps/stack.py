@@ -83,6 +83,36 @@ class Affine(Saved):
         return self(x), self.matrix.T.__matmul__
 
 
+@register("maps.Lookup")
+@dataclass(frozen=True, eq=False, repr=False)
+class Lookup(Saved):
+    """For each input, the broken line that has ``values`` at its row of ``knots``, and is level beyond them."""
+
+    knots: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        self._set(float, "knots", "values")
+        if self.knots.ndim != 2 or self.knots.shape[1:] != self.values.shape or not (np.diff(self.knots) >= 0).all():
+            raise ValueError("each row of knots must ascend, and have an entry for each of values")
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.knots)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.knots)
+
+    def __call__(self, x: Array) -> Array:
+        return np.array([np.interp(row, knots, self.values) for row, knots in zip(x, self.knots, strict=True)])
+
+    def linearise(self, x: Array) -> tuple[Array, Pullback]:
+        slopes = np.pad(np.diff(self.values) / np.maximum(np.diff(self.knots), 1e-300), ((0, 0), (1, 1)))
+        found = [own[knots.searchsorted(row, "right")] for row, knots, own in zip(x, self.knots, slopes, strict=True)]
+        return self(x), np.array(found).__mul__
+
+
 @register("maps.Stack")
 @dataclass(frozen=True, eq=False, repr=False)
 class Stack(Saved):
