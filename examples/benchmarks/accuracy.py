@@ -30,6 +30,7 @@ class Problem:
         self.box, rng = np.broadcast_to(np.array(model.box, float), (self.d, 2)), np.random.default_rng(0)
         self.x, self.x0 = (rng.uniform(*self.box.T, (n, self.d)) for n in (STARTS, n_paths))
         self.xt = self.ends(self.x0, rng)
+        self.strike = np.median(self.unit(self.xt).mean(axis=1))
         values = (self.terminals(self.ends(np.tile(x, (PATHS, 1)), rng)) for x in self.x)
         self.true, self.variance = np.swapaxes([(v.mean(axis=0), v.var(axis=0)) for v in values], 0, 1)
 
@@ -44,7 +45,7 @@ class Problem:
         """Every coordinate, the mean squared distance from a point, a Gaussian of it, and a call on the average."""
         z = self.unit(y)
         square = ((z - 0.5) ** 2).mean(axis=1)
-        return np.column_stack([z, square, np.exp(-square), np.maximum(z.mean(axis=1), 0)])
+        return np.column_stack([z, square, np.exp(-square), np.maximum(z.mean(axis=1) - self.strike, 0)])
 
     def errors(self, excess):
         """From each column's mean squared error."""
@@ -78,7 +79,7 @@ class Problem:
         squares = {j: lambda y, j=j: (self.unit(y, j) - 0.5) ** 2 / d for j in range(d)}
         functions = [tn.Additive({j: lambda y, j=j: self.unit(y, j)}) for j in range(d)] + [tn.Additive(squares)]
         functions.append(tn.Separable({j: lambda y, h=h: np.exp(-h(y)) for j, h in squares.items()}))
-        functions.append(lambda y: np.maximum(self.unit(y).mean(axis=1), 0))
+        functions.append(lambda y: np.maximum(self.unit(y).mean(axis=1) - self.strike, 0))
         values = np.column_stack([op.backward(f, n_samples=DRAWS)(self.x) for f in functions])
         return self.errors_of(values, np.append(np.zeros(d + 2), 1 / DRAWS)), op
 

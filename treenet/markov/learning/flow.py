@@ -18,7 +18,8 @@ from treenet.markov.sde.simulation import simulate
 from treenet.training import maps
 
 _STARTS = 96  # on which the flow is tried
-_USEFUL = 0.6  # share of the variance of the true means that the flow must explain on its own
+_USEFUL = (0.6, 0.85)  # share of the variance of the true means that a short and a long flow must explain on its own
+_MANY_STEPS = 400  # from which on a flow counts as long
 _CLOSE = 0.002  # of the spread of the ends: how near a flow in longer steps must come to that in the paths' steps
 _VISITS = (1024, 12)  # paths, and times along each, at which a drift that cannot be traced is fitted
 _ROUNDS = 8  # of that fit
@@ -43,7 +44,7 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     means, spread = ends.mean(axis=1), ends.std(axis=(0, 1)) + 1e-300
     a, b = ((values - values.mean(axis=0)) / spread for values in (z, means))
     explained = np.sum(np.mean(a * b, axis=0) ** 2 / (np.mean(a * a, axis=0) + 1e-300))
-    if not explained > _USEFUL * np.sum(np.mean(b * b, axis=0)):
+    if not explained > _USEFUL[steps > _MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
         return None
     field = _traced(dynamics, np.vstack([x, ends[:, 0]])) or _fitted(dynamics, box, seed)
     exact = maps.Flow(field, euler, reach)

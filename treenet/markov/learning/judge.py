@@ -6,8 +6,7 @@ across several sites. Its expectation is least for the true conditional.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from copy import copy
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -65,12 +64,6 @@ class Judge:
         with np.errstate(all="ignore"):
             lone, across = (np.fmin(errors.real**2 + errors.imag**2, _FLAGGED) for errors in (lone, across))
         return _LONE_WEIGHTS @ lone.mean(axis=0) + _WAVE_WEIGHT * across.mean(axis=0)
-
-    def behind(self, centre: Callable[[Array], Array]) -> Judge:
-        """This judge, for models of the end given the values of a map of the start."""
-        judge = copy(self)
-        judge._x = centre(self._x.T).T
-        return judge
 
     def mean_loss(self, model: Model | Density) -> float:
         return float(np.average(self.losses(model), weights=self.weights))

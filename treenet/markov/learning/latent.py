@@ -43,19 +43,15 @@ _SHORTFALL = 0.1  # share of the rival's gain that may be lacking when half the 
 
 @dataclass(frozen=True)
 class KernelPlan:
-    """What to train. ``bases`` has those of all x's and then those of all y's; the kernel keeps their domains.
-
-    ``block`` is the most sites that share one channel from x to y; by default the pairs decide.
-    """
+    """What to train. ``bases`` has those of all x's and then those of all y's; the kernel keeps their domains."""
 
     sites: Tree
     bases: Sequence[FullBasis]
     group: Group
     max_rank: int | None = None
-    block: int | None = None
 
 
-def supports(sites: Tree, bases: Sequence[FullBasis]) -> bool:
+def supports(bases: Sequence[FullBasis]) -> bool:
     """Whether the domains are finite. Any tree will do, and any basis on such a domain."""
     return all(np.isfinite(basis.domain).all() for basis in bases)
 
@@ -73,7 +69,7 @@ def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pil
     d, growth = len(plan.sites.variables), (count / _USUAL_PAIRS) ** _GROWTH
     pilot = pilot.where(np.all([b.contains(v) for b, v in zip(plan.bases, pilot.rows.T, strict=True)], axis=0)).usable()
     with single_threaded():
-        tree = kernel_tree(plan.sites, plan.block or block_size(plan.sites, *np.split(pilot.rows.T, 2)))
+        tree = kernel_tree(plan.sites, block_size(plan.sites, *np.split(pilot.rows.T, 2)))
     bases = leaf_bases(plan.bases, pilot.rows, (_SPLINES[0], round(growth * _SPLINES[1])), plan.group.flips)
     states = [_states(family_of(node), d, growth) for node in tree.nodes[:-1]]
     states = [*(min(own, plan.max_rank or own) for own in states), 1]

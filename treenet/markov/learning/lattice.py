@@ -15,6 +15,7 @@ _FEWEST_SITES = 4  # along an axis
 _MOST_CHANNELS = 4
 _REPEATING = 0.5  # share of the dependence that must be the same at all sites
 _COVER = 3  # times the reach, up to which smoothings are offered: a chain of causes reaches further than its links
+_LOCAL_LEVELS = 4  # of averaging, below which stencils reach far enough
 _WRAPS = 0.3  # of the dependence between neighbours, that must hold across the boundary of a periodic lattice
 
 
@@ -31,15 +32,19 @@ class Lattice(NamedTuple):
 
     @property
     def levels(self) -> int:
-        """How often `smoothed` must be applied for its width, about ``2^level / 6^0.5``, to cover the reach."""
-        return int(np.log2(max(min(_COVER * 6**0.5 * self.reach, max(self.shape, default=1) / 2), 1)))
+        """How many levels of averaging it takes for their width, about ``2^level / 6^0.5``, to cover the reach."""
+        return int(np.log2(max(min(_COVER * 6**0.5 * self.reach, max(self.shape, default=1)), 1)))
 
-    def smoothed(self, level: int, values: Any) -> Any:
-        """One channel of symbols, averaged along each axis with weights 1, 2, 1 at steps of ``2^level``."""
-        for before, after in maps.stencil(self.shape, self.periodic, 2**level)[1:].reshape(len(self.shape), 2, -1):
-            padded = np.append(values, 0)
-            values = (padded[before] + 2 * values + padded[after]) / 4
-        return values
+    @property
+    def distant(self) -> bool:
+        """Whether starts act beyond the stencils of a few layers."""
+        return self.levels >= _LOCAL_LEVELS
+
+    @property
+    def ladder(self) -> Array:
+        """For each level and then each axis, the sites ``2^level`` steps before and after every site."""
+        rungs = [maps.stencil(self.shape, self.periodic, 2**level)[1:] for level in range(self.levels)]
+        return np.reshape(rungs, (-1, 2, self.cells.shape[1]))
 
 
 def _layouts(d: int) -> Iterator[tuple[Array, tuple[int, ...]]]:

@@ -21,8 +21,6 @@ _TRAINED = 1.0  # and a perceptron, whose training has already been stopped on h
 _SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing
 _WORTH = (2e-5, 30_000)  # the least gain in the loss that pays for a stage, and the starts from which on it falls
 _PROMISING = 1.5  # times that least gain, which a round of products must be able to reach for perceptrons to be tried
-_LOCAL_LEVELS = 3  # of smoothing, below which a convolution's own stencils reach far enough
-_SOFTNESS = 0.25  # the square of the standardised value at which a soft sign bends
 _SITES_PER_PASS = 32  # of a lattice; with more, terms that are not tied are fitted to a share of the starts
 _ROUNDS = 6  # of sparse products
 _PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
@@ -171,10 +169,9 @@ class Regression:
         found: list[Array] = []
         table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
         if lattice is not None and table.count * lattice.cells.shape[1] >= _TRAINS_FROM:
-            wider, distant = _smoothings(table, features[0], lattice) if self._link.scaled else (table, [])
-            base = self._tied_linear(wider, [*features, *distant], moments, lattice)
+            base = self._tied_linear(table, features, moments, lattice)
             if (
-                self._perceive("convolution", *base, [*features, *distant], DISTANT if distant else TIED, lattice)
+                self._perceive("convolution", *base, features, DISTANT if lattice.distant else TIED, lattice)
                 is self.best
             ):
                 return self.best.table, [self.best.rows]
@@ -247,29 +244,6 @@ class Regression:
             return self._stage(table, rows)
         self._workshop.reports[name] = report
         return self.best
-
-
-def _smoothings(table: Table, own: Field, lattice: Lattice) -> tuple[Table, list[Field]]:
-    """Wide averages of a field and of its soft signs at three scales, which bring a convolution what lies beyond its stencils."""
-    if lattice.levels < _LOCAL_LEVELS:
-        return table, []
-
-    def smoothed(level: int, channels: Any) -> Any:
-        return np.array([lattice.smoothed(level, channel) for channel in channels])
-
-    def averages(values: Any) -> Any:
-        raw = values[lattice.cells]
-        near = smoothed(0, raw)
-        signs = (own / np.sqrt(own * own + _SOFTNESS) for own in (raw, near, 1.5 * smoothed(1, near)))
-        sources, found = [raw, *signs], []
-        for level in range(lattice.levels):
-            sources = [smoothed(level, source) for source in sources]
-            gain = 2 ** (level * len(lattice.shape) / 2)  # by which independent values have shrunk
-            found += [gain * source.ravel()[np.argsort(lattice.cells.ravel())] for source in sources] * (level > 0)
-        return np.concatenate(found)
-
-    table, rows = table.derive(averages, own.rows)
-    return table, [Field(part, own.odd) for part in rows.reshape(-1, len(own.rows))]
 
 
 def _own_coefficients(moments: maps.Moments, count: int, own: Sequence[Array]) -> Array:

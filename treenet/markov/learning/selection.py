@@ -8,31 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from treenet.bases import Legendre
-from treenet.data import Block
 from treenet.errors import warn
 from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, sketches
-from treenet.markov.learning.bases import padded
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.shifted_fits import Mapped, ShiftedFits
 from treenet.markov.learning.sketches import Attempt, Sketched
 from treenet.markov.operators.conditional import Conditional
-from treenet.markov.operators.direct import Direct
 from treenet.markov.operators.model import Model
-from treenet.markov.operators.shifted import Shifted
 from treenet.network import Tree
 from treenet.training import TrainingReport
 
 _TREES_FROM = 5000  # pairs; with fewer, the many parameters of a latent tree only fit the noise
 _NEAR = 3.0  # standard errors by which a first sketch may trail, for others to be worth their passes
-_DECISIVE = 0.15  # share of the whole gain, by which a tree must beat even noise for no better noise to be tried
-_CENTRE_MARGIN = 0.1  # of the range of the centres that were seen
+_SHAPES_FROM = 1250  # and noise is taken to be Gaussian
 _PROVEN = -2.0  # standard errors by which a model may trail, if it has won on a finer loss
 _SKETCH_MARGIN = 2.0  # standard errors by which a signed sketch must win, since it can be undefined in places
-_DIRECT_BLOCK = 1  # sites that share a channel from the centre to the end; the map has done the mixing
 
 
 @dataclass
@@ -48,6 +41,7 @@ class Selection:
         problem, method = self.problem, self.problem.options.method
         self.contest: Contest[Any] = Contest(problem, problem.judge.weights)
         self._sketches: Contest[Sketched] = Contest(problem, problem.judge.weights)
+        self._sketched = False
         self._shifted = None if self.mapped is None else ShiftedFits(problem, self.mapped, self.training)
         if self._shifted is None:
             self._enter_trees()
@@ -55,39 +49,35 @@ class Selection:
             self._enter("linear", self._shifted.linear)
             if method != "linear":
                 self._enter_shifted(self._shifted)
-            if not self._sketches.standings():
-                self._enter_sketches(plain=True)
+            self._enter_sketches(plain=True)
         for candidate in problem.options.candidates:
             self.contest.enter(candidate)
         if method == "latent" and self.joint_behind < -4:
             warn("a sketch forecasts held-out pairs clearly better than this latent kernel; leave method out")
 
     def _enter_shifted(self, fits: ShiftedFits) -> None:
-        """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts.
-
-        Where the noise splits on a lattice, a latent tree goes first, since it leaves widths nothing to gain.
-        """
-        trees = self.problem.options.method == "auto"
-        if trees and fits.splits and self.problem.count >= _TREES_FROM:
+        """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts."""
+        auto, enough = self.problem.options.method == "auto", self.problem.count >= _SHAPES_FROM
+        if enough and fits.splits:  # a copula goes first, and is all that is needed if it is well ahead of a sketch
             self._enter("shifted copula", fits.copula, _PROVEN)
-            before, trees = self._mean(self.contest.best.losses), False
-            self._enter_trees()
-            best = self._mean(self.contest.best.losses)
-            if before - best > _DECISIVE * (self.problem.judge.blank - best):
+            self._enter_sketches(plain=True)
+            if self.joint_behind > _NEAR:
                 return
-        margin = _PROVEN if isinstance(self.contest.best.model, Shifted) else -1.0
+        margin = 1.0 if enough and fits.splits else _PROVEN
         self._enter("shifted", fits.gaussian, margin)
         self._enter("shifted log-normal", fits.log_normal, margin)
-        if self.problem.count >= _TREES_FROM / 4 and (fits.shaped or not fits.logged):
-            self._enter("shifted mixture", fits.mixture, 1 if fits.logged else margin)
-        if trees and fits.shaped:
+        if enough and (fits.shaped or not fits.logged):
+            self._enter("shifted mixture", fits.mixture, 1.0 if fits.logged else margin)
+        if enough and fits.shaped and not fits.splits:
+            self._enter("shifted copula", fits.copula)
+        if auto and fits.shaped:
             self._enter_trees()
 
     def _enter_trees(self) -> None:
         problem, method = self.problem, self.problem.options.method
-        self._enter_sketches(plain=self._shifted is not None and self._shifted.splits)
+        self._enter_sketches(plain=False)
         if method == "latent" or (method == "auto" and problem.count >= _TREES_FROM):
-            self._enter_latent()
+            self._enter("latent", self._latent)
         if method == "sketch" or (method == "auto" and self.joint_behind < _NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
@@ -95,6 +85,9 @@ class Selection:
                 self._enter_sketch("tuned sketch")
 
     def _enter_sketches(self, *, plain: bool) -> None:
+        if self._sketched:
+            return
+        self._sketched = True
         sketches.enter_first(self._sketches, self.trees, plain=plain)
         if self.problem.options.method in ("auto", "sketch"):
             self._enter_sketch("sketch")
@@ -135,46 +128,14 @@ class Selection:
                 margin = np.inf if draw_check.check(self.sketch, self.problem).poor else margin
         self.contest.enter(Attempt(name, lambda _: best.model, best.losses), margin=margin)
 
-    def _enter_latent(self) -> None:
-        if not latent.supports(self.sketch.sites, self.problem.bases):
-            if self.problem.options.method == "latent":
+    def _latent(self, problem: Problem) -> Model | None:
+        insisted = problem.options.method == "latent"
+        if not latent.supports(problem.bases):
+            if insisted:
                 raise ValueError("method='latent' needs bases with finite domains")
-        elif self._shifted is not None and self._shifted.convolved:
-            self._enter("direct", self._direct, -1)
-        else:
-            self._enter("latent", self._latent)
-
-    def _train(self, name: str, samples: Any, plan: latent.KernelPlan, loss: Callable[[Density], float]) -> Density:
-        problem = self.problem
-        race = (
-            None if problem.options.method == "latent" else (problem.judge.blank, self._mean(self.contest.best.losses))
-        )
-        seed = child_seed(problem.seed, 1)
-        density, self.training[name] = latent.train_kernel(
-            samples, problem.count, plan, loss, seed, race=race, progress=problem.options.progress
-        )
-        return density
-
-    def _latent(self, problem: Problem) -> Model:
+            return None
         plan = latent.KernelPlan(self.sketch.sites, problem.bases, problem.group, problem.options.max_rank)
-        return Conditional(self._train("latent", problem.samples, plan, problem.judge.mean_loss), plan.sites)
-
-    def _direct(self, problem: Problem) -> Model:
-        assert self._shifted is not None
-        d, (table, rows), sites = problem.d, (self._shifted.centre.table, self._shifted.centre.rows), self.sketch.sites
-        seen, box = table.held(rows).rows, np.empty((d, 2))
-        for channel in self._shifted.cells:  # one box for all its sites, so that they can share their tables
-            box[channel] = seen[:, channel].min(), seen[:, channel].max()
-        box = problem.group.hull(padded(box, _CENTRE_MARGIN))
-        table, z = table.derive(lambda values: np.clip(values, *box.T), rows)
-        copies = np.array([np.append(z, ends) for ends in np.arange(d, table.stack.n_inputs).reshape(-1, d)])
-        bases = (*(Legendre(8, tuple(ends)) for ends in box), *problem.bases[d:])
-        plan = latent.KernelPlan(sites, bases, problem.group, problem.options.max_rank, _DIRECT_BLOCK)
-        centre = table.stack.giving(z, d)
-        judge = problem.judge.behind(centre)
-        samples = table.view(copies).map(_itself, problem.samples.variables)
-        return Direct(sites, problem.bases[:d], centre, self._train("direct", samples, plan, judge.mean_loss))
-
-
-def _itself(block: Block) -> Block:
-    return block
+        race = None if insisted else (problem.judge.blank, self._mean(self.contest.best.losses))
+        arguments = problem.samples, problem.count, plan, problem.judge.mean_loss, child_seed(problem.seed, 1)
+        density, self.training["latent"] = latent.train_kernel(*arguments, race=race, progress=problem.options.progress)
+        return Conditional(density, plan.sites)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from treenet.inputs import Array, child_seed
+from treenet.inputs import child_seed
 from treenet.markov.learning import copula, noise, shapes
 from treenet.markov.learning.centre import Centre, CentreFit
 from treenet.markov.learning.chart import Chart
@@ -87,16 +87,7 @@ class ShiftedFits:
         """Whether the noise is still far from Gaussian, with its widths and its logarithm taken."""
         return sum(shapes.non_gaussianity(self._logged or self._gaussian)) > _SHAPED
 
-    @property
-    def convolved(self) -> bool:
-        return "convolution" in self.centre.stages and not len(self._mapped.chart.angles)
-
-    @property
-    def cells(self) -> Array:
-        assert self._fit.workshop.lattice is not None
-        return self._fit.workshop.lattice.cells
-
     @cached_property
     def splits(self) -> bool:
         """Whether the sites of a lattice end at one of several places, whatever the centre."""
-        return self.convolved and shapes.splits(self._even)
+        return "convolution" in self.centre.stages and shapes.splits(self._even)

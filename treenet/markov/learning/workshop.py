@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ _REFERENCE = 50_000  # pairs; widths grow as the fourth root of the data, and th
 NARROW = Design(16, 1_500_000, 192, 2e-2)  # finds a few hidden directions in noise that a wide one only fits
 WIDE = Design(64, 1_500_000, 256, 6e-3)  # for sharp or many features
 TIED = Design(16, 5_000_000, 2048, 1e-2)  # a convolution; the width is for each root of a channel
-DISTANT = Design(8, 8_000_000, 2048, 1e-2)  # one that is given wide averages, and so has less to find out
+DISTANT = Design(8, 50_000_000, 3072, 2e-2)  # one that reaches far through averages; it needs many steps, not width
+_DISTANT_SITES = 128  # with fewer, its budget shrinks in proportion
 SITEWISE = Design(8, 1_250_000, 2048, 1e-2)  # the same few numbers at every site, with no neighbours
 _MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
 _PATIENCE = 0.4  # share of the budget, after which a perceptron that has gained nothing is abandoned
@@ -82,15 +83,16 @@ class Workshop:
         rows = np.array([np.concatenate([sources, arranged(copy, lattice)]) for copy in targets])
         outputs = rows.shape[1] - len(sources) if offsets is None else len(offsets)
         held, seed = table.held(rows), child_seed(self.seed, *name.encode())
-        width, stencils, budget = _plan(design, table.count * len(rows), lattice)
+        width, stencils, averages, budget = _plan(design, table.count * len(rows), lattice)
         spread = held.rows[:, : len(sources)]
         box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), _MARGIN)
         start = maps.Perceptron.random(
-            (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed)
+            (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed), averages
         )
         start = start if offsets is None else start.with_offsets(offsets)
         budget = replace(budget, batch=int(np.clip(start.quick_batch, -(-budget.batch // 3), budget.batch)))
-        objective = maps.PerceptronObjective(start, head, self._images([*inputs, *targets[0]], rows[0]))
+        images = self._images([*inputs, *targets[0]], rows[0])
+        objective = maps.PerceptronObjective(start, head, images)
         parameters, report = descend(
             objective,
             [start.parameters.astype(np.float32)],
@@ -102,7 +104,15 @@ class Workshop:
             label=name,
             progress=self.progress,
         )
-        return *table.then(replace(start, parameters=parameters[0]), sources), report
+        trained = replace(start, parameters=parameters[0])
+        table, out = table.then(trained, sources)
+        flips = [signs for order, signs in images if (signs < 0).any() and (np.diff(order) > 0).all()]
+        if flips and offsets is None:  # the mean with its mirror image obeys that symmetry exactly, and is less noisy
+            before, after = np.split(flips[0], [len(sources)])
+            table, mirrored = table.derive(lambda values: before * values, sources)
+            table, image = table.then(trained, mirrored)
+            table, out = table.derive(lambda own, other: (own + after * other) / 2, out, image)
+        return table, out, report
 
 
 def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
@@ -112,14 +122,21 @@ def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
     return rows_of([Field(own.rows[lattice.cells].ravel(), own.odd) for own in fields])
 
 
-def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, list[Array], Budget]:
-    """The width, the stencils and the budget for ``count`` pairs."""
+def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, list[Array], Any, Budget]:
+    """The width, the stencils, the averages and the budget for ``count`` pairs."""
     growth, (channels, sites) = count / _REFERENCE, (1, 1) if lattice is None else lattice.cells.shape
     width = 4 * round(design.width * np.clip(growth**0.25, 0.5, 4) * channels**0.5 / 4)
     stencils = [np.arange(sites)[None]] * (4 if lattice is None else 2)
+    averages, rows = None, design.rows * growth**0.5
     if lattice is not None and lattice.shape:
-        reaches = [1, 1, 2, 1 if max(lattice.shape) < 64 else 4]
+        reaches = [1] * 6 if lattice.distant else [1, 1, 2, 1]
         stencils = [maps.stencil(lattice.shape, lattice.periodic, reach) for reach in reaches]
-    epochs = np.clip(design.rows * growth**0.5 / (count * sites), 0.25, 100)
+    if lattice is not None and lattice.distant:
+        axes, depths = len(lattice.shape), np.zeros(np.shape(stencils)[:2], int)
+        below_top = np.arange(2 * axes)[::-1] * (2 if axes == 1 else 1)
+        for layer, top in ((3, lattice.levels - 1), (4, lattice.levels)):  # between local layers
+            depths[layer, 1:] = axes * np.maximum(top - below_top, 1)
+        averages, rows = (lattice.ladder, depths), rows * min(sites / _DISTANT_SITES, 1) / axes**0.5
+    epochs = np.clip(rows / (count * sites), 0.25, 100)
     batch = max(min(design.batch // sites, max(count // 16, 32)), 8)
-    return width, stencils, Budget(float(epochs), batch, design.rate, 6)
+    return width, stencils, averages, Budget(float(epochs), batch, design.rate, 6)

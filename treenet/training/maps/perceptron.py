@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,12 @@ def _gather(values: Array, table: Array) -> Array:
     return values.reshape(-1, table.shape[1] * values.shape[-1])
 
 
+def _rung(values: Array, sides: Array) -> Array:
+    """The weights add up to more than 1, since averaging shrinks what varies from site to site."""
+    padded = np.concatenate([values, np.zeros_like(values[:, :1])], axis=1)
+    return 0.6 * values + 0.3 * (padded[:, sides[0]] + padded[:, sides[1]])
+
+
 def _transposed(matrix: Array, table: Array) -> Array:
     """The matrix of the adjoint convolution, in which each neighbour stands for the opposite one."""
     opposite = [0, *(1 + (np.arange(len(table) - 1) ^ 1))]
@@ -62,15 +69,27 @@ class Perceptron(Saved):
     one adds ``a (1 + a / sqrt(1 + a^2))`` of a linear function ``a`` of the neighbours in its stencil and of the
     average over sites. All sites share their weights, and have their own offsets in the first and last layer. With one
     site this is a dense perceptron. Inputs are held in ``box``, the range that was trained on.
+
+    A layer with ``depths`` sees averages in place of neighbours: the values after that many steps of the ``ladder``,
+    each of which mixes every site with the two that it names. With a ladder, layers add the bounded
+    ``a / sqrt(1 + a^2)``, since a smooth input has averages far beyond those that were trained on.
     """
 
     channels: tuple[int, int, int]
     stencils: tuple[Array, ...]
     box: Array
     parameters: Array
+    ladder: Array
+    depths: Array
 
     def __post_init__(self) -> None:
         self._set(float, "box", "parameters")
+        self._set(np.int64, "ladder", "depths")
+        require_rows(self.ladder, self.sites + 1, "ladder")
+        require_rows(self.depths, len(self.ladder) + 1, "depths")
+        shaped = self.ladder.shape[1:] == (2, self.sites) and self.depths.shape == np.shape(self.stencils)[:2]
+        if not shaped or (np.diff(self.depths) < 0).any():
+            raise ValueError("ladder must name two sites for each, and depths must ascend along every stencil")
         for count in self.channels:
             as_count(count, "channels")
         for table in self.stencils:
@@ -82,9 +101,14 @@ class Perceptron(Saved):
 
     @classmethod
     def random(
-        cls, channels: tuple[int, int, int], stencils: Sequence[Array], box: Array, rng: np.random.Generator
+        cls,
+        channels: tuple[int, int, int],
+        stencils: Sequence[Array],
+        box: Array,
+        rng: np.random.Generator,
+        averages: tuple[Any, Any] | None = None,
     ) -> Perceptron:
-        """A start for training, whose outputs are zero."""
+        """A start for training, whose outputs are zero. ``averages`` are the ladder and the depths."""
         shapes = _shapes(channels, stencils)
         parts = [np.zeros(shape) for shape in shapes]
         for layer in range(len(stencils)):
@@ -92,7 +116,8 @@ class Perceptron(Saved):
             matrix += rng.standard_normal(matrix.shape) / math.sqrt(matrix.shape[1] * (1 + layer))
             matrix *= _BEND[0] if layer == 1 else 1
             parts[3 * layer + 2] += _BEND[1] * rng.standard_normal(parts[3 * layer + 2].shape) * bool(layer)
-        return cls(channels, tuple(stencils), box, np.concatenate([part.ravel() for part in parts]))
+        averages = averages or (np.zeros((0, 2, stencils[0].shape[1])), np.zeros(np.shape(stencils)[:2]))
+        return cls(channels, tuple(stencils), box, np.concatenate([part.ravel() for part in parts]), *averages)
 
     def with_offsets(self, offsets: Array) -> Perceptron:
         """This perceptron with the last layer's offsets, ``(n_outputs,)``, replaced."""
@@ -134,14 +159,14 @@ class Perceptron(Saved):
         *parts, last, offsets = self._parts(flat)
         shape, kept = (self.channels[1], self.sites, x.shape[1]), []
         hidden: Array = x.reshape(-1, *shape[1:])
-        for layer, table in enumerate(self.stencils):
+        for layer in range(len(self.stencils)):
             matrix, pooling, offset = parts[3 * layer : 3 * layer + 3]
-            seen, average = _gather(hidden, table), hidden.mean(axis=1) if pooling.size else None
+            seen, average = self._seen(layer, hidden), hidden.mean(axis=1) if pooling.size else None
             a = (matrix @ seen).reshape(shape)
             a += offset if average is None else offset + (pooling @ average)[:, None]
             bend = a / np.sqrt(1 + a * a) if layer else None
             kept.append((seen, average, bend))
-            hidden = a if bend is None else hidden + a * (1 + bend)
+            hidden = a if bend is None else hidden + (bend if len(self.ladder) else a * (1 + bend))
         hidden = hidden.reshape(len(hidden), -1)
         out = (last @ hidden).reshape(-1, *shape[1:]) + offsets
 
@@ -151,7 +176,7 @@ class Perceptron(Saved):
             slopes[-2][:], slopes[-1][..., 0] = above @ hidden.T, above.reshape(out.shape).sum(axis=2)
             below = (last.T @ above if len(last) > 1 else last.T * above).reshape(shape)
             for layer, (seen, average, bend) in reversed(list(enumerate(kept))):
-                in_a = below if bend is None else below * (1 + bend * (2 - bend * bend))
+                in_a = below if bend is None else below * self._slope(bend)
                 summed = in_a.sum(axis=1)
                 slopes[3 * layer][:] = in_a.reshape(len(in_a), -1) @ seen.T
                 slopes[3 * layer + 2][..., 0] = summed.sum(axis=1)[:, None] if layer else in_a.sum(axis=2)
@@ -169,9 +194,24 @@ class Perceptron(Saved):
         kernels = load_kernels("treenet.training.maps.perceptron_kernels") if heavy else None
         return self.run if kernels is None else _Compiled(self, kernels, dtype)
 
+    def _slope(self, bend: Array) -> Array:
+        return np.abs(1 - bend * bend) ** 1.5 if len(self.ladder) else 1 + bend * (2 - bend * bend)
+
+    def _seen(self, layer: int, values: Array) -> Array:
+        if not self.depths[layer, -1]:
+            return _gather(values, self.stencils[layer])
+        climbed = list(accumulate(self.ladder[: self.depths[layer, -1]], _rung, initial=values))
+        return np.stack([climbed[depth] for depth in self.depths[layer]], axis=1).reshape(-1, values[0].size)
+
     def _to_inputs(self, parts: list[Array], layer: int, in_a: Array) -> Array:
-        (matrix, pooling), table = parts[3 * layer : 3 * layer + 2], self.stencils[layer]
-        below = (_transposed(matrix, table) @ _gather(in_a, table)).reshape(-1, *in_a.shape[1:])
+        (matrix, pooling), table, depths = parts[3 * layer : 3 * layer + 2], self.stencils[layer], self.depths[layer]
+        if depths[-1]:
+            rows = (matrix.T @ in_a.reshape(len(in_a), -1)).reshape(-1, len(depths), *in_a.shape[1:])
+            below = rows[:, depths == depths[-1]].sum(axis=1)
+            for depth in reversed(range(depths[-1])):
+                below = _rung(below, self.ladder[depth]) + rows[:, depths == depth].sum(axis=1)
+        else:
+            below = (_transposed(matrix, table) @ _gather(in_a, table)).reshape(-1, *in_a.shape[1:])
         if pooling.size:
             below += (pooling.T @ in_a.mean(axis=1))[:, None]
         return below
@@ -200,6 +240,7 @@ class _Compiled:
 
     def __init__(self, perceptron: Perceptron, kernels: Any, dtype: Any) -> None:
         self._channels, self._tables = perceptron.channels, np.array(perceptron.stencils, np.int64)
+        self._layout = self._tables, perceptron.ladder.copy(), perceptron.depths.copy()
         self._kernels, self._dtype = kernels, dtype
         self._work: list[Array] = []
 
@@ -210,11 +251,11 @@ class _Compiled:
             shapes = (layers, most * count, size), (layers, width, size), (layers, most, n), (width, size)
             self._work = [np.empty(shape, self._dtype) for shape in shapes]
         flat, out = np.require(flat, None, ["C", "W"]), np.empty((outputs, sites * n), self._dtype)
-        self._kernels.forward(flat, self._tables, np.ascontiguousarray(x).reshape(inputs, -1), *self._work, out)
+        self._kernels.forward(flat, self._layout, np.ascontiguousarray(x).reshape(inputs, -1), *self._work, out)
 
         def pull_back(above: Array) -> tuple[Array, Any]:
             above = np.ascontiguousarray(above, self._dtype).reshape(out.shape)
-            return self._kernels.backward(flat, self._tables, inputs, *self._work, above), None
+            return self._kernels.backward(flat, self._layout, inputs, *self._work, above), None
 
         return out.reshape(-1, n), pull_back
 

@@ -1,8 +1,8 @@
 """The compiled twin of `Perceptron.run`. This module imports numba.
 
-``tables`` holds the stencils. The work arrays have a row for each channel, which runs through the sites and, within a
-site, through the points: ``seen`` has every layer's gathered inputs, ``sums`` its linear function, and ``averages``
-its inputs' means over the sites.
+``layout`` holds the stencils, the ladder and the depths. The work arrays have a row for each channel, which runs
+through the sites and, within a site, through the points: ``seen`` has every layer's gathered inputs, ``sums`` its
+linear function, and ``averages`` its inputs' means over the sites.
 """
 
 from __future__ import annotations
@@ -49,6 +49,36 @@ def _move(values: Array, table: Array, seen: Array, back: bool) -> None:
 
 
 @_kernel
+def _rung(row: Array, sides: Array, spare: Array) -> None:
+    """One step of the ladder, in place. ``spare`` has room for one more site than ``row``, which must hold zeros."""
+    n, side, own = len(row) // sides.shape[1], row.dtype.type(0.3), row.dtype.type(0.6)
+    for i in range(len(row)):
+        spare[i] = row[i]
+    for s in range(sides.shape[1]):
+        here, before, after = uint64(s * n), uint64(sides[0, s] * n), uint64(sides[1, s] * n)
+        for i in range(uint64(n)):
+            row[here + i] = own * spare[here + i] + side * (spare[before + i] + spare[after + i])
+
+
+@_kernel
+def _climb(values: Array, ladder: Array, depths: Array, seen: Array, back: bool) -> None:
+    """`_move`, for a layer that sees ever wider averages in place of neighbours."""
+    count, size = len(depths), values.shape[1]
+    spare = np.zeros(size + size // ladder.shape[2], values.dtype)
+    for c in range(len(values)):
+        for turn in range(count):
+            k = count - 1 - turn if back else turn
+            row, other = seen[c * count + k], seen[c * count + k - 1] if k else values[c]
+            for i in range(0 if back else size):
+                row[i] = other[i]
+            first, stop = depths[k - 1] if k else 0, depths[k]
+            for step in range(stop - first):
+                _rung(row, ladder[stop - 1 - step if back else first + step], spare)
+            for i in range(size if back else 0):
+                other[i] += row[i]
+
+
+@_kernel
 def _over_sites(values: Array, each: Array, spread: bool) -> None:
     """Add ``each``, which has a column for each point, to all sites of ``values``; or set it to their sum."""
     n = each.shape[1]
@@ -83,15 +113,19 @@ def _over_points(values: Array, each: Array, spread: bool) -> None:
 
 @_kernel
 def forward(
-    flat: Array, tables: Array, x: Array, seen: Array, sums: Array, averages: Array, hidden: Array, out: Array
+    flat: Array, layout: Any, x: Array, seen: Array, sums: Array, averages: Array, hidden: Array, out: Array
 ) -> None:
+    tables, ladder, depths = layout
     (layers, count, sites), width, one, start = tables.shape, len(hidden), flat.dtype.type(1), 0
     for layer in range(layers):
         below, a = hidden if layer else x, sums[layer]
         matrix, start = _matrix(flat, start, width, len(below) * count)
         pooling, start = _matrix(flat, start, width, len(below) * (count > 1))
         offsets, start = _matrix(flat, start, width, 1 if layer else sites)
-        _move(below, tables[layer], seen[layer], False)
+        if depths[layer, -1]:
+            _climb(below, ladder, depths[layer], seen[layer], False)
+        else:
+            _move(below, tables[layer], seen[layer], False)
         np.dot(matrix, seen[layer, : matrix.shape[1]], a)
         _over_points(a, offsets, True)
         if count > 1:
@@ -102,7 +136,10 @@ def forward(
                     average[c, i] /= sites
             _over_sites(a, np.dot(pooling, average), True)
         source, target = a.reshape(-1), hidden.reshape(-1)
-        if layer:
+        if layer and len(ladder):
+            for i in range(len(source)):
+                target[i] += source[i] / np.sqrt(one + source[i] * source[i])
+        elif layer:
             for i in range(len(source)):
                 target[i] += source[i] * (one + source[i] / np.sqrt(one + source[i] * source[i]))
         else:
@@ -115,9 +152,10 @@ def forward(
 
 @_kernel
 def backward(
-    flat: Array, tables: Array, inputs: int, seen: Array, sums: Array, averages: Array, hidden: Array, above: Array
+    flat: Array, layout: Any, inputs: int, seen: Array, sums: Array, averages: Array, hidden: Array, above: Array
 ) -> Array:
     """The gradient in ``flat``. The work arrays are used up."""
+    tables, ladder, depths = layout
     (layers, count, sites), width, one = tables.shape, len(hidden), flat.dtype.type(1)
     gradient, start = np.empty_like(flat), len(flat) - len(above) * (width + sites)
     in_last, stop = _matrix(gradient, start, len(above), width)
@@ -131,7 +169,10 @@ def backward(
         in_matrix, middle = _matrix(gradient, start, width, below * count)
         in_pooling, stop = _matrix(gradient, middle, width, below * (count > 1))
         a, slopes, near = in_a.reshape(-1), hidden.reshape(-1), seen[layer, : below * count]
-        for i in range(len(a) if layer else 0):
+        for i in range(len(a) if layer and len(ladder) else 0):
+            root = one / np.sqrt(one + a[i] * a[i])
+            a[i] = slopes[i] * root * root * root
+        for i in range(len(a) if layer and not len(ladder) else 0):
             root = one / np.sqrt(one + a[i] * a[i])
             a[i] = slopes[i] * (one + a[i] * root * (one + root * root))
         np.dot(in_a, near.T, in_matrix)
@@ -141,7 +182,10 @@ def backward(
             np.dot(summed, averages[layer, :below].T, in_pooling)
         if layer:
             np.dot(_matrix(flat, start, width, below * count)[0].T, in_a, near)
-            _move(hidden, tables[layer], near, True)
+            if depths[layer, -1]:
+                _climb(hidden, ladder, depths[layer], near, True)
+            else:
+                _move(hidden, tables[layer], near, True)
         if layer and count > 1:
             shared = np.dot(_matrix(flat, middle, width, below)[0].T, summed)
             for c in range(width):
