@@ -41,6 +41,17 @@ def split_pairs(n):
     return x, well[:, None] + x[:, ::-1] * [8, 0] + 0.2 * rng.normal(size=x.shape)
 
 
+RING = np.exp(-(np.minimum(np.arange(8), 8 - np.arange(8)) ** 2) / 4)
+BLUR = np.array([np.roll(RING, k) for k in range(8)]) / np.linalg.norm(RING)
+
+
+def field_pairs(n, start=None):
+    """Each site of a ring falls to the sign of a smooth noisy field, which the starts shift."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (n, 8)) if start is None else np.tile(start, (n, 1))
+    return x, np.sign((2 * x * np.abs(x) + rng.normal(size=x.shape)) @ BLUR) + 0.2 * rng.normal(size=x.shape)
+
+
 SWING = markov.SDE(pendulum, [0.0, 0.5], 2, time_dependent=True)
 MIXING = 0.3 * np.linalg.cholesky(0.6 + 0.4 * np.eye(3))
 PRICES = markov.SDE(lambda x, t: 0.05 * x, lambda x, t: x[:, :, None] * MIXING, 3)
@@ -51,6 +62,7 @@ FITS = {
     "rotors": lambda: markov.learn_operator(
         ROTORS, (-np.pi, np.pi), 1.0, 0.05, 8000, basis=tn.Fourier(8), method="shifted"
     ),
+    "field": lambda: markov.fit_operator(*field_pairs(3000), (-1, 1), method="shifted"),
     "wells": lambda: markov.fit_operator(*split_pairs(6000), (-1, 1), method="shifted"),
 }
 
@@ -136,6 +148,20 @@ def test_shared_states_hold_two_wells(fits):
     x = np.column_stack([np.linspace(-0.8, 0.8, 9), np.zeros(9)])
     both = fits["wells"].backward(tn.Separable(lambda y: 1.0 * (y > 0)))(x)
     np.testing.assert_allclose(both, (1 + x[:, 0]) / 2, atol=0.06)
+
+
+def test_a_copula_holds_a_field_that_splits_at_every_site(fits):
+    op, x = fits["field"], np.linspace(-0.5, 0.5, 8)
+    ends, draws = field_pairs(20_000, x)[1], op.sample(x, 20_000)
+    assert op.quality.standings[0].name == "shifted copula"
+    assert np.mean(np.abs(draws) < 0.4) < 0.03  # a Gaussian has a third of its mass between the wells
+    assert draws.mean(axis=1).std() == pytest.approx(ends.mean(axis=1).std(), rel=0.1)
+
+
+def test_a_latent_operator_saves(tmp_path):
+    op = markov.fit_operator(*split_pairs(1500), (-1, 1), method="latent")
+    tn.save(op, tmp_path / "op.npz")
+    np.testing.assert_array_equal(tn.load(tmp_path / "op.npz").mean(points(op)), op.mean(points(op)))
 
 
 def test_a_linear_model_with_dense_noise_is_nearly_exact():

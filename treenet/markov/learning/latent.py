@@ -19,7 +19,7 @@ from treenet.inputs import Array, child_seed
 from treenet.markov.learning.groups import Group
 from treenet.markov.learning.latent_start import first_logs, leaf_bases
 from treenet.markov.learning.latent_tree import Family, Zone, block_size, family_of, kernel_tree
-from treenet.network import Tree
+from treenet.network import Tree, TreeTensor
 from treenet.runtime import single_threaded
 from treenet.training import Budget, ConditionalObjective, LatentTree, TrainingReport, descend
 
@@ -117,4 +117,11 @@ def train_kernel(
             label="latent states",
             progress=progress,
         )
-    return model.density(objective.tables(best)), report
+    return _unlabelled(model.density(objective.tables(best))), report
+
+
+def _unlabelled(density: Density) -> Density:
+    """Without the nodes' families, which a file cannot hold."""
+    tree, tensor = density.tree, density.tensor
+    plain = Tree(tree.parents, [node.variables for node in tree.nodes], variables=tree.variables)
+    return Density(TreeTensor(plain, tensor.cores, log_scale=tensor.log_scale), density.bases, floor=density.floor)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, sketches
+from treenet.markov.learning.jumps import JUMPS_MARGIN, fit_jumps
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.shifted_fits import Mapped, ShiftedFits
 from treenet.markov.learning.sketches import Attempt, Sketched
@@ -78,6 +80,8 @@ class Selection:
         self._enter_sketches(plain=False)
         if method == "latent" or (method == "auto" and problem.count >= _TREES_FROM):
             self._enter("latent", self._latent)
+        if method == "auto" and self.mapped is not None and problem.count >= _TREES_FROM:
+            self._enter("jumps", partial(fit_jumps, self.mapped.frame), JUMPS_MARGIN)
         if method == "sketch" or (method == "auto" and self.joint_behind < _NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
