@@ -10,7 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-__all__ = ["AccuracyWarning", "DomainError", "FormatError", "SimulationError", "SizeError", "require", "warn"]
+__all__ = [
+    "AccuracyWarning",
+    "DomainError",
+    "FormatError",
+    "SimulationError",
+    "SizeError",
+    "collecting",
+    "require",
+    "warn",
+]
 
 
 class DomainError(ValueError):

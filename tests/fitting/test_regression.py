@@ -8,7 +8,7 @@ import pytest
 from random_trees import dense, random_tensor, random_tree
 
 import treenet as tn
-from treenet.fitting.regression import entry
+from treenet import defaults
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,7 +34,7 @@ NEW = uniform(1000, seed=9)
 
 @pytest.fixture
 def small_subsample(monkeypatch):
-    monkeypatch.setattr(entry, "_SAMPLE_ROWS", (4000, 4000))
+    monkeypatch.setattr(defaults.regression, "SAMPLE_ROWS", (4000, 4000))
 
 
 @pytest.mark.parametrize("seed", range(8))

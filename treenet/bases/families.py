@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from treenet import defaults
 from treenet.bases.basis import FullBasis, as_size
 from treenet.bases.measures import Counting, Domain, Gaussian, Measure, Uniform, as_domain
 from treenet.bases.quadrature import panel_rule
@@ -19,7 +20,6 @@ from treenet.registry import register
 
 _B = TypeVar("_B", bound="Parametric")
 
-_TAIL_STRETCH = 1.25  # of the normal scores of the knots of `level_splines`
 _MOST_PARTS = 512  # n nested bases that share their parts would otherwise take 2**n steps
 
 
@@ -292,7 +292,7 @@ class BSpline(Parametric):
 
 def level_splines(size: int) -> BSpline:
     """Quadratic splines for the level of a marginal, with finer knots in the tails, where dependence is sharpest."""
-    knots = ndtr(_TAIL_STRETCH * ndtri(np.linspace(0, 1, size - 1)[1:-1]))
+    knots = ndtr(defaults.marginals.TAIL_STRETCH * ndtri(np.linspace(0, 1, size - 1)[1:-1]))
     return BSpline(size, (0.0, 1.0), degree=2, knots=tuple(knots))
 
 

@@ -6,17 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases.measures import Domain, as_open_domain
 from treenet.inputs import Array, aligned, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, as a share of the mass below it, so that levels stay distinct
-_ATOM, _LONE_ATOM = 0.2, 0.01  # shares of the mass that make a peak; the second if its neighbours are far lighter
-_BESIDE = 5  # values on each side of a gap, against whose spread it is measured
-_MOST_GAPS = 64  # with more, the clusters between them are near copies of single values
-_TAIL_POWER = 4  # the survival function falls as this power past the data, which keeps variances finite
-_TAIL_SCALE = 0.5  # at most, in distances of the last value from the median: an outlier then keeps its own variance
-_FEW_ROWS = 40  # below about this many, the range of the data says little about the tails, which may be longer
-_MOST_REACH = 1e3  # in ranges of the data; any further, and pieces of the least mass would add to the variance
 
 
 def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflation: float = 1) -> tuple[Any, Any]:
@@ -27,15 +21,17 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflati
         raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
     # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
     neighbours = np.pad(repeats, 1)
-    lone = (mass >= _LONE_ATOM) & (repeats >= 10 * np.maximum(neighbours[:-2], neighbours[2:]))
-    atoms = np.flatnonzero((lone | (mass >= _ATOM)) & (repeats >= 5))
-    shores = _shores(distinct, round(_BESIDE * (2 * inflation - 1)))
+    lone = (mass >= defaults.marginals.LONE_ATOM) & (
+        repeats >= defaults.marginals.STANDS_OUT * np.maximum(neighbours[:-2], neighbours[2:])
+    )
+    atoms = np.flatnonzero((lone | (mass >= defaults.marginals.ATOM)) & (repeats >= defaults.marginals.FEWEST_REPEATS))
+    shores = _shores(distinct, round(defaults.marginals.BESIDE * (2 * inflation - 1)))
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    half = 0.02 * np.minimum(gaps[atoms], gaps[atoms + 1])
+    half = defaults.marginals.PEAK_WIDTH * np.minimum(gaps[atoms], gaps[atoms + 1])
     peaks = distinct[atoms]
     sides = np.clip(np.concatenate([peaks - half, peaks + half]), low, high)
     distinct, index = np.unique(np.append(distinct, sides), return_inverse=True)
-    mass = np.bincount(index, np.append(mass, np.full(len(sides), 0.1 / count)))
+    mass = np.bincount(index, np.append(mass, np.full(len(sides), defaults.marginals.PEAK_SIDE / count)))
     mass = mass / mass.sum()
     levels = np.cumsum(mass) - mass / 2
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
@@ -51,7 +47,10 @@ def _with_tails(points: Array, levels: Array, domain: Domain, count: float) -> t
     lower, middle, upper = np.interp([0.25, 0.5, 0.75], levels, points)
     quartiles, spread = max(upper - lower, np.diff(points).min()), points[-1] - points[0]
     arms = np.maximum([middle - points[0], points[-1] - middle], quartiles)
-    reach = spread * np.clip(2 * arms / quartiles, 2 + 400 / count, _MOST_REACH)  # further for a heavier tail
+    # Further for a heavier tail.
+    reach = spread * np.clip(
+        2 * arms / quartiles, 2 + defaults.marginals.SHORT_SAMPLE / count, defaults.marginals.MOST_REACH
+    )
     low, high = np.where(np.isinf(domain), [points[0] - reach[0], points[-1] + reach[1]], domain)
     widths, rises = np.diff(points), np.diff(levels)
     left, left_mass = _tail(widths[0], rises[0], levels[0], arms[0], points[0] - low)
@@ -89,8 +88,8 @@ def _shores(distinct: Array, beside: int) -> Array:
     below, above = distinct[:-1] - padded[: len(gaps)], padded[-len(gaps) :] - distinct[1:]
     if len(gaps) > 2 * beside:  # a few outliers are no cluster, so their own spread does not count
         below[:beside], above[-beside:] = 0, 0
-    wide = np.flatnonzero(gaps > _BESIDE * (below + above))
-    if len(wide) > _MOST_GAPS:
+    wide = np.flatnonzero(gaps > defaults.marginals.BESIDE * (below + above))
+    if len(wide) > defaults.marginals.MOST_GAPS:
         return _shores(distinct, 2 * beside)
     return np.append(distinct[wide], distinct[wide + 1])
 
@@ -98,12 +97,18 @@ def _shores(distinct: Array, beside: int) -> Array:
 def _knots(levels: Array, rows: float, inflation: float) -> Array:
     """Indices of the values to interpolate: closer together in the tails, but several samples apart."""
     count = max(rows / inflation, 1)
-    pieces = int(np.clip(1.6 * count ** (1 / 3), 2, 64))
+    pieces = int(np.clip(defaults.marginals.PIECES_PER_ROOT * count ** (1 / 3), *defaults.marginals.PIECES))
     inner = np.sin(np.linspace(0, np.pi / 2, pieces + 1)[1:-1]) ** 2
-    inner = inner[np.minimum(inner, 1 - inner) >= 4 / count]
+    inner = inner[np.minimum(inner, 1 - inner) >= defaults.marginals.PIECE_ROWS / count]
     if len(inner):
         halved = inner[0] / 3.0 ** np.arange(1, 12)
-        inner = np.concatenate([inner, halved[halved >= 4 / count], 1 - halved[halved >= 4 / count]])
+        inner = np.concatenate(
+            [
+                inner,
+                halved[halved >= defaults.marginals.PIECE_ROWS / count],
+                1 - halved[halved >= defaults.marginals.PIECE_ROWS / count],
+            ]
+        )
     # Without weights these all fall on the two extremes; with them, they follow a tail of light samples.
     light = 0.5 / rows / 4.0 ** np.arange(10)
     inner = np.concatenate([inner, light, 1 - light])
@@ -115,8 +120,13 @@ def _tail(width: float, rise: float, mass: float, arm: float, reach: float) -> t
     """Distances past the last value, and the mass of each piece, given the last piece and its ``arm``."""
     if reach <= 0:
         return np.zeros(0), np.zeros(0)
-    scale = _TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)  # continues the rate at which the last piece decays
-    scale = min(scale, _TAIL_SCALE * arm * (1 + _FEW_ROWS * mass))
+    # Continues the rate at which the last piece decays.
+    scale = defaults.marginals.TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)
+    scale = min(scale, defaults.marginals.TAIL_SCALE * arm * (1 + defaults.marginals.FEW_ROWS * mass))
     span = np.log1p(reach / scale)
-    growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / 0.4), 1, 24)) + 1))
-    return scale * (growth[1:] - 1), -mass * np.diff(growth**-_TAIL_POWER)
+    growth = np.exp(
+        np.linspace(
+            0, span, int(np.clip(np.ceil(span / defaults.marginals.TAIL_STEP), 1, defaults.marginals.TAIL_PIECES)) + 1
+        )
+    )
+    return scale * (growth[1:] - 1), -mass * np.diff(growth**-defaults.marginals.TAIL_POWER)

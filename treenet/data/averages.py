@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
-
-_BATCHES = 40  # enough for a steady standard error, and few enough that each outlasts the dependence
 
 
 def batch_means(values: Array, weights: Array | None = None) -> tuple[Array, Array]:
@@ -16,6 +15,6 @@ def batch_means(values: Array, weights: Array | None = None) -> tuple[Array, Arr
     """
     weights = np.ones(len(values)) if weights is None else weights
     shares = (weights / weights.sum()).reshape(-1, *[1] * (values.ndim - 1))
-    mean, batches = (values * shares).sum(axis=0), min(_BATCHES, len(values))
+    mean, batches = (values * shares).sum(axis=0), min(defaults.rows.BATCHES, len(values))
     deviations = np.add.reduceat((values - mean) * shares, np.arange(batches) * len(values) // batches)
     return mean, np.sqrt((deviations**2).sum(axis=0) * batches / max(batches - 1, 1))

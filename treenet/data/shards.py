@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.containers import column_names, columns_by_name, groups_of, is_dask, is_grouped, is_series, is_xarray
 from treenet.data.dask_arrays import DaskRows
 from treenet.errors import warn
 from treenet.inputs import Array, as_floats, as_rows, require_finite
 from treenet.network.builders import column_order
-
-_WIDE = 50  # columns from which a table with far fewer rows was more likely meant the other way round
 
 
 class Block(NamedTuple):
@@ -146,9 +145,9 @@ def variables_of(source: Any, name: str) -> tuple[Hashable, ...]:
     source = unwrapped(source)
     shape: tuple[Any, ...] = getattr(source, "shape", ())
     named = any(isinstance(label, str) for label in column_names(source) or ())
-    if not named and len(shape) == 2 and shape[0] and shape[1] >= max(_WIDE, 4 * shape[0]):
+    if not named and len(shape) == 2 and shape[0] and shape[1] >= max(defaults.rows.WIDE, 4 * shape[0]):
         message = f"{name} has shape {shape}, so its axes look swapped: each row must be one point. Transpose it"
-        if shape[1] >= _WIDE * shape[0]:
+        if shape[1] >= defaults.rows.WIDE * shape[0]:
             raise ValueError(f"{message}, or pass a tree if it really has {shape[1]} variables")
         warn(message)
     return column_order(_labels_of(source, name))

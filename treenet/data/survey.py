@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data.shards import Block
 from treenet.errors import warn
 from treenet.inputs import Array, child_seed
 
 _TURN = 2 * np.pi
-_SCATTERED = 0.3  # length of a mean of unit vectors, under which angles count as spread all round the circle
 
 
 @dataclass(frozen=True)
@@ -125,4 +125,4 @@ def _like_degrees(angles: Array, steps: Array) -> bool:
 
 
 def _scattered(angles: Array) -> bool:
-    return bool(abs(np.exp(1j * angles).mean()) < _SCATTERED)
+    return bool(abs(np.exp(1j * angles).mean()) < defaults.rows.SCATTERED)

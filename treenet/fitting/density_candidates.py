@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from treenet import defaults
 from treenet.bases import Atoms, FullBasis, Mapped
 from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
@@ -25,11 +26,6 @@ from treenet.sketching.report import FitReport
 from treenet.sketching.sketches import AnySketch
 from treenet.training import TrainingReport, train_density
 
-_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # steps of about a half; noise seldom lets a sketch support more
-_LARGEST_CORE = 2**21  # entries, past which a core costs more than the rest of the fit
-_LENIENT_FLOOR = 1e-2  # for comparing ranks, so that a few points in negative regions do not decide
-_PATIENCE = 2  # ranks in a row that may score worse before the search ends
-_SPLINES_BESIDE_ATOMS, _MOST_SPLINES = 1.3, 32  # times the cube root of the rows, as for a histogram; and at most
 _BLOCK = 256  # rows that are scored at once
 _RIDGE = 1e-9  # on the Gaussian's variances, for columns that are sums of others
 
@@ -89,7 +85,13 @@ def _finer(basis: FullBasis, rows: float) -> FullBasis:
     """Training adds splines under a plain map as it goes. Beside atoms, they must be there from the start."""
     if not isinstance(basis, Atoms) or not isinstance(basis.basis, Mapped):
         return basis
-    size = int(np.clip(_SPLINES_BESIDE_ATOMS * (rows * basis.measure.rest) ** (1 / 3), basis.basis.size, _MOST_SPLINES))
+    size = int(
+        np.clip(
+            defaults.density.SPLINES_BESIDE_ATOMS * (rows * basis.measure.rest) ** (1 / 3),
+            basis.basis.size,
+            defaults.density.MOST_SPLINES,
+        )
+    )
     return replace(basis, basis=replace(basis.basis, basis=level_splines(size)))
 
 
@@ -155,7 +157,9 @@ class SketchCandidate:
         share = 1 if self.rows is None else self.rows / len(problem.train.rows)
         train, held_out = _thinned(problem.train, share), _thinned(problem.held_out, share)
         inflation = max(problem.inflation * share, 1)
-        top = SketchSettings(max_rank=min(problem.max_rank or _RANKS[-1], _largest_rank(problem.tree, problem.bases)))
+        top = SketchSettings(
+            max_rank=min(problem.max_rank or defaults.density.RANKS[-1], _largest_rank(problem.tree, problem.bases))
+        )
         moments = sketch_moments(
             train.rows,
             problem.tree,
@@ -184,7 +188,8 @@ def _thinned(block: Block, share: float) -> Block:
 def _largest_rank(tree: Tree, bases: Sequence[FullBasis]) -> int:
     """The rank at which the largest core is still of a moderate size."""
     room = [
-        (math.log(_LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns)) / (len(node.children) + 1)
+        (math.log(defaults.density.LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns))
+        / (len(node.children) + 1)
         for node in tree.nodes
     ]
     return max(int(math.exp(min(room))), 2)
@@ -193,16 +198,19 @@ def _largest_rank(tree: Tree, bases: Sequence[FullBasis]) -> int:
 def _best_settings(moments: SketchMoments, top: SketchSettings, inflation: float, held: Block) -> SketchSettings:
     def score(settings: SketchSettings) -> float:
         density = moments.density(noisier(settings, inflation))
-        logs = Density(density.tensor, density.bases, floor=_LENIENT_FLOOR).logpdf(held.rows)
+        logs = Density(density.tensor, density.bases, floor=defaults.density.LENIENT_FLOOR).logpdf(held.rows)
         return float(np.average(logs, weights=held.weights))
 
     supported = max((spectrum.rank(moments.settings) for spectrum in moments.spectra), default=1)
     # At the top no cap is needed, and all the data may support more than these rows do.
-    ladder = [*(replace(top, max_rank=rank) for rank in _RANKS if rank < min(top.max_rank, supported)), top]
+    ladder = [
+        *(replace(top, max_rank=rank) for rank in defaults.density.RANKS if rank < min(top.max_rank, supported)),
+        top,
+    ]
     scores: list[float] = []
     for settings in ladder:
         scores.append(score(settings))
-        if len(scores) - np.argmax(scores) > _PATIENCE:
+        if len(scores) - np.argmax(scores) > defaults.density.PATIENCE:
             break
     best = ladder[np.argmax(scores)]
     return replace(best, threshold=0) if score(replace(best, threshold=0)) > max(scores) else best

@@ -6,17 +6,14 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, Survey
 from treenet.fitting.density_bases import Column
-from treenet.fitting.density_repeats import FEWEST_RUNS, Tally, dependence_lag, first_twins, without_copies
+from treenet.fitting.density_repeats import Tally, dependence_lag, first_twins, without_copies
 from treenet.inputs import Array
 from treenet.network import Tree
 from treenet.sketching.moments import inside
-
-_HELD_OUT = 5, 3000  # one row in so many, and at most so many
-_RUN = 6  # lags in a held-out run, of which one is dropped at each end
-_LAGS_FOR_DETAIL = 0.5  # a density's details decorrelate about twice as fast as the values do
 
 
 class Pilot:
@@ -36,7 +33,7 @@ class Pilot:
         if not len(self.block.rows):
             raise ValueError("the samples lie outside the domain of the bases; pass bases that cover them")
         self.lag = dependence_lag(self.block.rows)
-        self.inflation = max(_LAGS_FOR_DETAIL * self.lag, 1)
+        self.inflation = max(defaults.density.LAGS_FOR_DETAIL * self.lag, 1)
         # The other rows of a row's cluster were thinned with the subsample.
         others = self.inflation * _effective_count(rows) / _effective_count(merged) - 1
         self.inflation_of_all = 1 + max(others, 0) * survey.count / len(rows.rows)
@@ -61,10 +58,10 @@ class Pilot:
     def split(self, seed: np.random.SeedSequence) -> tuple[Block, Block]:
         """Training rows, and held-out rows that do not depend on them."""
         rows = len(self.block.rows)
-        count = min(rows // _HELD_OUT[0], _HELD_OUT[1])
+        count = min(rows // defaults.density.HELD_OUT[0], defaults.density.HELD_OUT[1])
         if self.lag == 1:
             return self.block.where(np.random.default_rng(seed).permutation(rows)).split(count)
-        run = min(_RUN * self.lag, rows // FEWEST_RUNS)
+        run = min(defaults.density.RUN * self.lag, rows // defaults.repeats.FEWEST_RUNS)
         return self.block.split(count, run=run, gap=min(self.lag, run // 4))
 
 

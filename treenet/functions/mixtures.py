@@ -8,10 +8,9 @@ from operator import add
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Atoms, BSpline, FullBasis, Legendre, is_flat, orthonormal, overlap
 from treenet.functions.density import Density
-
-DEGREE = 64  # the most that a mixture gets
 
 
 def _common_basis(bases: tuple[FullBasis, ...]) -> FullBasis:
@@ -28,7 +27,7 @@ def _common_basis(bases: tuple[FullBasis, ...]) -> FullBasis:
     if all(isinstance(basis, Legendre) and basis.domain == (lo, hi) for basis in bases):
         return max(bases, key=lambda basis: basis.size)
     if all(map(is_flat, bases)):
-        return Legendre(max(DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
+        return Legendre(max(defaults.answers.MIXTURE_DEGREE, *(basis.size - 1 for basis in bases)), (lo, hi))
     return _splines(bases, lo, hi)
 
 
@@ -53,7 +52,7 @@ def _splines(bases: Sequence[FullBasis], lo: float, hi: float) -> FullBasis:
     tail = np.logspace(-5, -2, 7)
     knots: list[tuple[float, float]] = []
     for basis in bases:
-        levels = np.linspace(0, 1, int(np.clip(basis.size, 16, DEGREE // 2)) + 1)[1:-1]
+        levels = np.linspace(0, 1, int(np.clip(basis.size, 16, defaults.answers.MIXTURE_DEGREE // 2)) + 1)[1:-1]
         points = basis.measure.quantile(levels if is_flat(basis) else np.concatenate([tail, levels, 1 - tail]))
         ends = np.clip(basis.domain, lo, hi)
         points = np.unique(np.concatenate([ends, points]))

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import as_domains
 from treenet.bases.basis import FullBasis
 from treenet.errors import DomainError
 from treenet.functions.batches import as_variables
 from treenet.inputs import Array
-
-_TAIL_MASS = 1e-4  # about what lies past the last of several thousand samples
-_THIN_TAIL = 0.01  # that mass is a tail, and not just the end of a box, if it takes this share of the width between
 
 
 def usual_range(basis: FullBasis) -> tuple[float, float]:
@@ -22,8 +20,10 @@ def usual_range(basis: FullBasis) -> tuple[float, float]:
     low, high = basis.domain
     if basis.measure.discrete:
         return low, high
-    first, last = basis.measure.quantile(np.array([_TAIL_MASS, 1 - _TAIL_MASS])).tolist()
-    thin = _THIN_TAIL * (last - first)
+    first, last = basis.measure.quantile(
+        np.array([defaults.answers.TAIL_MASS, 1 - defaults.answers.TAIL_MASS])
+    ).tolist()
+    thin = defaults.answers.THIN_TAIL * (last - first)
     return first if first - low > thin else low, last if high - last > thin else high
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from treenet.inputs import Array
 from treenet.runtime import kernel_decorator
@@ -23,6 +23,7 @@ LANES = 64
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 _kernel = kernel_decorator()
+_intrinsic: Any = extending.intrinsic  # its annotations count the typing context, which callers do not pass
 
 
 class Lanes(types.Type):
@@ -38,7 +39,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(builder.bitcast(first, _VECTOR.as_pointer()), [arguments[1]])
 
 
-@intrinsic
+@_intrinsic
 def _load(_: Any, array: Any, row: Any) -> Any:
     """Row ``row`` of a contiguous array, taken as ``(rows, LANES)``."""
 
@@ -48,7 +49,7 @@ def _load(_: Any, array: Any, row: Any) -> Any:
     return _LANES(array, types.intp), emit
 
 
-@intrinsic
+@_intrinsic
 def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -56,7 +57,7 @@ def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
-@intrinsic
+@_intrinsic
 def _splat(_: Any, number: Any) -> Any:
     """The same number in every lane."""
 
@@ -67,7 +68,7 @@ def _splat(_: Any, number: Any) -> Any:
     return _LANES(types.float32), emit
 
 
-@intrinsic
+@_intrinsic
 def _magnitude(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -76,7 +77,7 @@ def _magnitude(_: Any, value: Any) -> Any:
     return _LANES(_LANES), emit
 
 
-@intrinsic
+@_intrinsic
 def _total(_: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
@@ -92,7 +93,7 @@ def _define(symbol: Any, instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=("reassoc", "contract"))
 
-    apply = intrinsic(lambda _, a, b: (_LANES(_LANES, _LANES), emit))
+    apply = _intrinsic(lambda _, a, b: (_LANES(_LANES, _LANES), emit))
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
 
 

@@ -120,10 +120,12 @@ class CoreGradient:
         families = []
         for (_, lefts, rights, outs, has_core, diagonal), members in sorted(alike.items()):
             steps = self._steps[members]
-            left, right, out = (steps[:, k, None] + np.arange(n) for k, n in ((0, lefts), (2, rights), (4, outs)))
+            on_left, on_right, on_out = (
+                steps[:, k, None] + np.arange(n) for k, n in ((0, lefts), (2, rights), (4, outs))
+            )
             count = lefts if diagonal else lefts * rights
             entries = steps[:, 6, None, None] + np.arange(outs * count).reshape(outs, count) if has_core else None
-            families.append(_Family(np.array(members), left, right, out, entries, bool(diagonal)))
+            families.append(_Family(np.array(members), on_left, on_right, on_out, entries, bool(diagonal)))
         return families
 
     def _by_families(self, cores: Array, legs: Array, weights: Array | None) -> tuple[Any, Any, Any]:

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.network import Tree
 
 Span = tuple[int, int]
 
-_FAR = 4.0  # a cluster this many times further from the cut than another is wide may give way to that one's halves
 _LONE = 1e-9  # distance between two variables at one lattice point
 
 
@@ -140,7 +140,7 @@ def coarse_clusters(lineup: Lineup, parts: list[Span], across: Array, budget: in
         if width == 0:
             break
         if len(clusters) >= budget:
-            if width <= distance or clusters[-1][0] <= _FAR * width:
+            if width <= distance or clusters[-1][0] <= defaults.sketches.FAR * width:
                 break
             clusters.pop()
         clusters.remove(widest)

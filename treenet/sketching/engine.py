@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Bases, FullBasis, bases_for, orthonormal
 from treenet.data import Block, as_samples
 from treenet.errors import warn
@@ -27,9 +28,7 @@ from treenet.sketching.moments import Modes, Moments, core_moments, edge_moments
 from treenet.sketching.report import FitReport
 from treenet.sketching.sketches import AnySketch, ClusterSketch, ProductSketch, Sketch, UserPlan, plan_products
 
-_PILOT = 2048  # rows from which the built-in sketches read scales and correlations
 _SINGLE_FROM = 48  # variables from which sampling noise dwarfs single-precision rounding, and speed matters
-_NOTABLE_SHARE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,7 +153,7 @@ def require_sketch(sketch: object) -> None:
 
 def warn_of_outside(count: int, outside: int) -> None:
     """Warn if a fit to ``count`` rows left out a notable share more."""
-    if outside > _NOTABLE_SHARE * (count + outside):
+    if outside > defaults.sketches.NOTABLE_SHARE * (count + outside):
         warn(f"{outside} of {count + outside} samples lie outside the domain and were left out")
 
 
@@ -177,7 +176,7 @@ def sketch_moments(
     single = len(legs) >= _SINGLE_FROM and settings.noise > 0 and isinstance(sketch, ClusterSketch | ProductSketch)
     dtype, rounding = (np.float32, 1e-6) if single else (np.float64, 1e-13)
 
-    plan, layout = samples.inspect(partial(_prepare, sketch, tree, legs), _PILOT)
+    plan, layout = samples.inspect(partial(_prepare, sketch, tree, legs), defaults.sketches.PILOT)
     first = samples.total(partial(edge_moments, plan, legs, dtype), "edge moments", progress)
     if first.weight == 0:
         raise ValueError("every sample inside the domain has zero weight; widen the domain")

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis, Legendre
 from treenet.inputs import Array
 from treenet.runtime import load_kernels
 
-MAX_FACTORS = 4
 _BUNCH = 16
 _GROUP = 256  # functions that neighbouring edges pool, so that one matrix product gives all their moments
 
@@ -134,7 +134,9 @@ class AtomPlan:
                 users[feature].append(edge)
         union = [(), *sorted(union, key=lambda f: (len(users[f]).bit_length() // 3, users[f][len(users[f]) // 2]))]
         place = {feature: i for i, feature in enumerate(union)}
-        factors = [[*map(self._row, feature)] + [0] * (MAX_FACTORS - len(feature)) for feature in union]
+        factors = [
+            [*map(self._row, feature)] + [0] * (defaults.sketches.MAX_FACTORS - len(feature)) for feature in union
+        ]
         sides = [Sides(e, *(np.array([place[f] for f in side], dtype=int) for side in pair)) for e, pair in edges]
         wanted = np.zeros((len(union) // 4 + 1,) * 2, dtype=bool)
         for _, inner, outer in sides:

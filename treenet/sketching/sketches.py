@@ -12,18 +12,17 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Discrete, FullBasis
 from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters
 from treenet.sketching.clusters import Lineup, Span
-from treenet.sketching.features import MAX_FACTORS, AtomPlan, Feature, Plan, Sides, Standardised, Table
+from treenet.sketching.features import AtomPlan, Feature, Plan, Sides, Standardised, Table
 
 Pairs = tuple[tuple[int, int], ...] | None
 
 _LEAST_SPREAD = 1e-6  # a basis function that varies less than this on the pilot sample is not scaled up
-_MOST_FUNCTIONS, _FEW_VARIABLES = 160, 16  # more functions add more noise than detail; so few variables can afford them
-_FEWEST_FUNCTIONS = 48  # fewer would not see past the nearest neighbours
 
 
 @runtime_checkable
@@ -92,7 +91,13 @@ AnySketch = Sketch | ClusterSketch | ProductSketch
 
 def default_size(variables: int) -> int:
     """Functions a side, falling as the root of the number of variables so that the cost of a row grows in step."""
-    return int(np.clip(_MOST_FUNCTIONS * (_FEW_VARIABLES / variables) ** 0.5, _FEWEST_FUNCTIONS, _MOST_FUNCTIONS))
+    return int(
+        np.clip(
+            defaults.sketches.MOST_FUNCTIONS * (defaults.sketches.FEW_VARIABLES / variables) ** 0.5,
+            defaults.sketches.FEWEST_FUNCTIONS,
+            defaults.sketches.MOST_FUNCTIONS,
+        )
+    )
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     size = sketch.size or default_size(d)
     kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
     lineup = Lineup(tree, kinds)
-    degree = getattr(sketch, "degree", None) or max(size // 8, 2)
+    degree = getattr(sketch, "degree", None) or max(size // defaults.sketches.PER_DEGREE, 2)
     centres, scales, values = _standardise(lineup, bases, pilot, degree)
     lattice = tree.positions is not None
     if tree.positions is not None:
@@ -139,7 +144,10 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     def side(parts: list[Span], whole: Span, across: Array) -> list[Feature]:
         own = sum(b - a for a, b in parts)
         # Facing few variables, a side needs few functions: the rank is low, and each function adds noise.
-        count = max(min(size, size * own // 8, size * (d - own + 1) // 4), 2)
+        count = max(
+            min(size, size * own // defaults.sketches.FULL_SIDE, size * (d - own + 1) // defaults.sketches.FULL_FACING),
+            2,
+        )
         if isinstance(sketch, ProductSketch):
             places = np.concatenate([np.arange(*part) for part in parts])
             near = clusters.nearest_variables(places, across, sketch.neighbours)
@@ -149,7 +157,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
             if len(near) > 3 and (whole[0] < whole[1] or not lattice):
                 near.insert(2, whole)
         # A sharp dependence runs through the rough functions of one neighbour: for a leaf, its partner in a unit.
-        sharp = degree if min(own, d - own) == 1 else count // 6 if allowed is None else 0
+        sharp = degree if min(own, d - own) == 1 else count // defaults.sketches.SHARP if allowed is None else 0
         if d - own == 1:
             near.sort(key=lambda span: not _one_unit(lineup, span, (whole[1], whole[0])))
         return chooser.features(near, max(count, sharp + count // 2 * (own > 1)), sharp)
@@ -182,7 +190,11 @@ def _standardise(lineup: Lineup, bases: Sequence[FullBasis], pilot: Array, most:
     centres, scales, values = [], [], []
     for column in lineup.columns:
         basis = bases[column]
-        count = min(basis.size, 65) if isinstance(basis, Discrete) else min(basis.size, most + 1)
+        count = (
+            min(basis.size, defaults.sketches.MOST_CATEGORIES)
+            if isinstance(basis, Discrete)
+            else min(basis.size, most + 1)
+        )
         rows = basis.rows(np.ascontiguousarray(pilot[:, column]), count)[1:]
         spread = rows.std(axis=1)
         centres.append(rows.mean(axis=1))
@@ -195,9 +207,9 @@ def _align_signs(lineup: Lineup, scales: list[Array], first: Array) -> None:
     """Flip variables that run against their neighbours, which would otherwise cancel in an average."""
     recent = np.zeros((lineup.counts.shape[1], first.shape[1]))
     for kind, values, scale in zip(lineup.kinds, first, scales, strict=True):
-        sign = -1 if values @ recent[kind] < -3 * np.linalg.norm(recent[kind]) else 1
+        sign = -1 if values @ recent[kind] < -defaults.sketches.OPPOSED * np.linalg.norm(recent[kind]) else 1
         scale[:1] *= sign
-        recent[kind] = 0.7 * recent[kind] + sign * values
+        recent[kind] = defaults.sketches.MEMORY * recent[kind] + sign * values
 
 
 def _degrees(basis: FullBasis, count: int) -> tuple[int, ...]:
@@ -263,7 +275,14 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
     Cost grows with degree, with distance from the cut, and with each further cluster that a product involves.
     """
     atoms = sorted(
-        ((degree**0.85 if lone or degree == 1 else 2.8) * (1 + 0.04 * c), c, kind, k, lone)
+        (
+            (degree**defaults.sketches.DEGREE_COST if lone or degree == 1 else defaults.sketches.AVERAGE_COST)
+            * (1 + defaults.sketches.DISTANCE_COST * c),
+            c,
+            kind,
+            k,
+            lone,
+        )
         for c, content in enumerate(pattern)
         for kind, lone, degrees in content
         for k, degree in enumerate(degrees, 1)
@@ -276,12 +295,12 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
         chosen.append(tuple(atoms[i][1:4] for i in product))
         used = {(c, kind) for c, kind, _ in chosen[-1]}
         near = {c for c, _ in used}
-        for i in range(product[-1], len(atoms) if len(product) < MAX_FACTORS else 0):
+        for i in range(product[-1], len(atoms) if len(product) < defaults.sketches.MAX_FACTORS else 0):
             extra, c, kind, _, lone = atoms[i]
             if len(cheapest) == count and cost + extra > cheapest[-1]:
                 break
             if not (lone and (c, kind) in used):
-                total = cost + extra + 0.45 * (c not in near)
+                total = cost + extra + defaults.sketches.CLUSTER_COST * (c not in near)
                 heapq.heappush(heap, (total, (*product, i)))
                 insort(cheapest, total)
                 del cheapest[count:]

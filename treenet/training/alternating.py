@@ -14,19 +14,11 @@ from functools import reduce
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.network import Node, TreeTensor, contract_core, svd
 from treenet.network.linalg import fold, transform, unfold
 from treenet.training.observations import CHUNK, Observations, inverse_factor, row_products
-
-_NEXT_DEGREE = 0.1  # the least prior energy of a function, as a share of that of the one before it
-_NEGLIGIBLE = 0.03  # an entry whose prior variance is under this share of its sampling variance stays zero
-_WORTH_A_RANK = 1.5  # times the energy that noise would give the parameters of one direction
-_NEW_DIRECTIONS = 2  # for an edge in one sweep
-_MOST_UNKNOWNS, _SOLVE_WORK = 600, 3e9  # in one solve; or more, if the rows are so few that it takes no more work
-_WIDEST = 1024  # products on one side of an edge that may grow; each is held for every row
-_POWER = 0.5  # of an index's energy, in the prior; a whole power would starve entries that are weak on two axes
-_WORTH_A_DEGREE = 3.0  # times the gain that noise would give; at Akaike's 2, a useless degree stays too often
 
 
 def _spreads(node: Node, core: Array, rows: Observations, sampling: float) -> list[Array]:
@@ -35,12 +27,12 @@ def _spreads(node: Node, core: Array, rows: Observations, sampling: float) -> li
     for axis in range(core.ndim):
         energy = (unfold(core, axis) ** 2).sum(axis=0) / total
         if axis < len(node.columns) and not rows.ordered[node.columns[axis]]:
-            energy[1:] = energy[1:].sum() / max(len(energy) - 1, 1) + _NEXT_DEGREE * sampling
+            energy[1:] = energy[1:].sum() / max(len(energy) - 1, 1) + defaults.alternating.NEXT_DEGREE * sampling
         elif axis < len(node.columns):
             own = energy.copy()
-            energy[1:] = np.maximum(energy[1:], _NEXT_DEGREE * own[:-1])
-            energy[2:] = np.maximum(energy[2:], _NEXT_DEGREE**2 * own[:-2])
-        spreads.append((energy + 1e-40) ** _POWER)
+            energy[1:] = np.maximum(energy[1:], defaults.alternating.NEXT_DEGREE * own[:-1])
+            energy[2:] = np.maximum(energy[2:], defaults.alternating.NEXT_DEGREE**2 * own[:-2])
+        spreads.append((energy + 1e-40) ** defaults.alternating.POWER)
     return spreads
 
 
@@ -58,7 +50,7 @@ def prior_variances(node: Node, core: Array, rows: Observations, sampling: float
 
 def worth_solving(prior: Array, sampling: float, most: int) -> Array:
     """The positions of the largest prior variances, as far as the data could tell their entries from zero."""
-    count = np.clip(np.sum(prior > _NEGLIGIBLE * sampling), 1, most)
+    count = np.clip(np.sum(prior > defaults.alternating.NEGLIGIBLE * sampling), 1, most)
     return np.argsort(-prior, kind="stable")[:count]
 
 
@@ -114,7 +106,10 @@ class Sweep:
             turns[axis] = svd(unfold(core, axis))[2]
             core, legs[axis] = transform(core, axis, turns[axis]), turns[axis] @ legs[axis]
         prior, old = prior_variances(node, core, self.rows, self.noise / len(self.rows)).ravel(), core.ravel()
-        most = max(_MOST_UNKNOWNS, min(int(math.sqrt(_SOLVE_WORK / len(self.rows))), len(self.rows)))
+        most = max(
+            defaults.alternating.MOST_UNKNOWNS,
+            min(int(math.sqrt(defaults.alternating.SOLVE_WORK / len(self.rows))), len(self.rows)),
+        )
         free = worth_solving(prior, self.noise / len(self.rows), most)
         gram, moments = self._normal_equations(legs, np.unravel_index(free, core.shape), old[free])
         for axis, column in enumerate(node.columns):
@@ -140,7 +135,9 @@ class Sweep:
         order = np.argsort(degrees, kind="stable")
         ridge = self.noise / prior[order]
         factor = inverse_factor(gram[np.ix_(order, order)], ridge)
-        gains = (factor @ moments[order]) ** 2 / self.noise - _WORTH_A_DEGREE * (1 - ridge * np.diag(factor) ** 2)
+        gains = (factor @ moments[order]) ** 2 / self.noise - defaults.alternating.WORTH_A_DEGREE * (
+            1 - ridge * np.diag(factor) ** 2
+        )
         beyond = np.cumsum(np.bincount(degrees[order], gains)[::-1])[::-1]  # from the top, to keep the small ones
         return max(int(np.argmin(np.append(beyond[1:], 0))), int(degrees.min()))
 
@@ -161,8 +158,8 @@ class Sweep:
         outer, values, turn = svd(unfold(above, axis))
         inner = unfold(below, below.ndim - 1) @ turn.T * values
         room = min(self.max_rank, len(outer), len(inner)) - len(values)
-        if self.grow and room > 0 and max(len(outer), len(inner)) <= _WIDEST:
-            outer, inner = self._enriched(node, outer, inner, min(room, _NEW_DIRECTIONS))
+        if self.grow and room > 0 and max(len(outer), len(inner)) <= defaults.alternating.WIDEST:
+            outer, inner = self._enriched(node, outer, inner, min(room, defaults.alternating.NEW_DIRECTIONS))
         self.cores[parent.index] = fold(outer, above.shape, axis)
         self.cores[node.index] = fold(inner, below.shape, below.ndim - 1)
         self._send(parent, axis, node.index)
@@ -196,7 +193,7 @@ class Sweep:
         core = self.cores[node.index]
         inner, values, turn = svd(unfold(core, core.ndim - 1))
         parameters = (self.freedom[node.index] + self.freedom[parent.index]) / len(values) / 2
-        worthy = np.sum(values**2 > _WORTH_A_RANK * (parameters + 1) * self.noise / len(self.rows))
+        worthy = np.sum(values**2 > defaults.alternating.WORTH_A_RANK * (parameters + 1) * self.noise / len(self.rows))
         rank = int(np.clip(worthy, 1, self.max_rank))
         self.cores[node.index] = fold(inner[:, :rank], core.shape, core.ndim - 1)
         self.cores[parent.index] = transform(self.cores[parent.index], axis, values[:rank, None] * turn[:rank])

@@ -13,18 +13,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Block, Samples
 from treenet.inputs import Array, child_seed
 from treenet.registry import register
 from treenet.runtime import progress_bar, raise_if_cancelled, single_threaded
 
 Parameters = list[Array]
-
-_WARM_UP = 20  # steps over which the rate rises, while Adam's moments are still rough
-_SHARDS_PER_LANE = 8  # more copies side by side mean fewer steps in a row, which only long data can afford
-_MOST_LANES = 16
-_RISEN = 0.15  # share of the whole gain that must be lost again, for training to stop as overfitting
-_SETTLED = 0.01  # share of the whole gain, under which the gain of the last look counts as none
 
 
 class Objective(Protocol):
@@ -122,7 +117,7 @@ class _Leg:
 
 def _adam_step(stacks: Parameters, slopes: Parameters, rate: Any, left: float, count: int) -> None:
     rates = rate if isinstance(rate, Sequence) else [rate] * len(stacks)
-    factor = left * min(count / _WARM_UP, 1) * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count)
+    factor = left * min(count / defaults.descent.WARM_UP, 1) * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count)
     for (values, mean, square), slope, own in zip(stacks, slopes, rates, strict=True):
         mean += 0.1 * (slope - mean)
         square += 0.01 * (slope * slope - square)
@@ -141,7 +136,7 @@ def _averaged(legs: list[tuple[int, float, _State]], before: _State) -> _State:
 
 def _risen(losses: Sequence[float]) -> bool:
     """Whether the last loss is further above the least than the jitter of long steps would put it."""
-    return losses[-1] - min(losses) > _RISEN * (losses[0] - min(losses))
+    return losses[-1] - min(losses) > defaults.descent.RISEN * (losses[0] - min(losses))
 
 
 def descend(
@@ -160,7 +155,7 @@ def descend(
 
     After each look, ``hopeless(losses, share of the budget spent)`` may abandon the training.
     """
-    lanes = int(np.clip(samples.shard_count // _SHARDS_PER_LANE, 2, _MOST_LANES))
+    lanes = int(np.clip(samples.shard_count // defaults.descent.SHARDS_PER_LANE, 2, defaults.descent.MOST_LANES))
     each = -(-samples.shard_count // lanes)
     passes = -(-2 * budget.looks // each)
     passes = max(passes, int(np.ceil(budget.epochs)))
@@ -185,5 +180,5 @@ def descend(
                 reason = "abandoned"
             if reason:
                 break
-    falling = losses[-2] - losses[-1] > _SETTLED * (losses[0] - min(losses))
+    falling = losses[-2] - losses[-1] > defaults.descent.SETTLED * (losses[0] - min(losses))
     return best, TrainingReport(tuple(losses), state.rows, reason or ("budget" if falling else "converged"))

@@ -13,17 +13,13 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.network import Node, TreeTensor, contract_core, svd
 from treenet.network.linalg import transform, unfold
 from treenet.training.alternating import entry_values, prior_variances, worth_solving
 from treenet.training.expansion import Expansion, term_values
 from treenet.training.observations import EXACT, Observations, inverse_factor
-
-_MOST_PARAMETERS = 1500  # bounds the cubic algebra
-_PASSES = 5  # over a stream, at most; the second usually settles
-_SETTLED = 0.05  # share of the error that noise leaves in the parameters, under which a step's gain is not worth a pass
-_CURVATURE_WORK = 4e10  # multiplications, which bound the rows that the curvature is taken from
 
 _Model = TypeVar("_Model", bound="Model")
 
@@ -80,7 +76,7 @@ class Entries:
                 cores[child.index] = cores[child.index] @ turn.T
         priors = [prior_variances(n, cores[n.index] * values[n.index], rows, noise / len(rows)) for n in tree.nodes]
         flat = np.concatenate([prior.ravel() for prior in priors])
-        chosen = np.sort(worth_solving(flat, noise / count, _MOST_PARAMETERS))
+        chosen = np.sort(worth_solving(flat, noise / count, defaults.newton.MOST_PARAMETERS))
         ridge = np.concatenate([(noise * values[i] ** 2 / prior).ravel() for i, prior in enumerate(priors)])
         starts = np.cumsum([0, *(core.size for core in cores)])
         free = [
@@ -152,7 +148,7 @@ def refitted(
     ``inflation`` is that of the noise which the model's penalties allow for. Also returned are the curvature of
     the squared error, and the noise that the parameters' errors are to be reckoned with.
     """
-    some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / _CURVATURE_WORK))
+    some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / defaults.newton.CURVATURE_WORK))
     rate = weight * len(sample) / len(some)
     gram = _curvature(model, some)[0] * rate
     found, size = total(model), len(model.ridge)
@@ -161,9 +157,9 @@ def refitted(
     repeats = np.clip(np.median(found[1 + size :] / (noise * np.diag(gram) + 1e-300)), inflation, inflation * weight)
     ridge = model.ridge * (repeats / inflation)
     factor, best, offset, length = inverse_factor(gram, ridge), model, np.zeros(size), 1.0
-    for _ in range(_PASSES - 1):
+    for _ in range(defaults.newton.PASSES - 1):
         whitened = factor @ (found[1 : 1 + size] - ridge * offset)
-        if whitened @ whitened < _SETTLED * noise * size:
+        if whitened @ whitened < defaults.newton.SETTLED * noise * size:
             break
         tried = offset + length * (factor.T @ whitened)
         there = total(model.moved(tried))

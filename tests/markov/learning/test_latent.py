@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 
 import treenet as tn
-from treenet import markov
+from treenet import defaults, markov
 from treenet.data import Block, Samples
 from treenet.markov.learning import latent
 from treenet.markov.learning.groups import Group
 from treenet.markov.learning.latent_tree import block_size, kernel_tree
 from treenet.markov.operators.conditional import Conditional
 from treenet.training import ConditionalObjective, LatentTree
-from treenet.training.latent.conditional import JOINT_WEIGHT
 
 
 def dense_gain(model, tables, cells):
@@ -27,7 +26,7 @@ def dense_gain(model, tables, cells):
     total = sum(np.log(table.sum(axis=tuple(set(range(d)) - {j})) @ likelihoods[d + j]) for j in range(d))
     for emission in likelihoods[d:]:
         table = np.tensordot(emission, table, 1)
-    return total + JOINT_WEIGHT * np.log(table)
+    return total + defaults.latent.JOINT_WEIGHT * np.log(table)
 
 
 @pytest.mark.parametrize("sites", [tn.Tree.grid((5,)), tn.Tree.chain(4), tn.Tree.from_nested((0, 1, 2, 3))])

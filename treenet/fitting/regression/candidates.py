@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from treenet import defaults
 from treenet.fitting.regression.problem import Features, RegressionProblem
 from treenet.fitting.regression.trees import clustered_tree, expansion_tensor, rearranged
 from treenet.inputs import Array, child_seed
@@ -18,19 +19,6 @@ from treenet.training.alternating import Sweep
 from treenet.training.expansion import Expansion, grow, linear, pruned, widened
 from treenet.training.newton import Coefficients, Entries, Model, refitted, stepped
 from treenet.training.observations import EXACT, Observations
-
-_EXPANSION_WORK, _TREE_WORK = 5e10, 1e11  # multiplications that one candidate may spend: a few seconds
-_MOST_RANK = 32  # past this, an inner core has far more entries than one solve takes
-_SWEEPS, _PATIENCE = 60, 3  # at most, and in a row without progress
-_PROGRESS = 0.02  # share by which a sweep must lower the held-out loss; less for many rows, where less is significant
-_NEWTON_GAIN = 0.5  # share of the training loss under which a Newton step is closing in on an exact fit
-_LAST_SWEEPS = 3  # on training and held-out rows together; more change little
-_SPARE_DEGREES = 2  # that a stream may add to what its subsample chose; two, as even functions skip every other
-_DECAY = 0.7  # from one degree to the next in a random start, so that it is smooth
-_FIRST_DEGREES, _FIRST_RANKS = (2, np.inf), 3  # random starts take turns: a low degree is the easier search
-_FIRST_NOISE = 0.1  # assumed at a random start; all of the variance would shrink it to nothing
-_HEAT = 8000  # rows on which a random start must first show promise, if there are twice as many
-_PROMISE = 0.9  # share of the variance explained by the leader that it must explain there
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +78,19 @@ class SparseFit:
         """This fit, continued on more rows."""
         if not self.order:
             return replace(self, expansion=linear(rows))
-        more = grow(rows, self.order, self.view.problem.effort * _EXPANSION_WORK / 2, self.expansion.terms)
+        more = grow(
+            rows,
+            self.order,
+            self.view.problem.effort * defaults.regression_trees.EXPANSION_WORK / 2,
+            self.expansion.terms,
+        )
         return replace(self, expansion=replace(more, converged=more.converged or self.converged))
 
     def on_all(self, sample: Observations, total: Callable[[Model], Array], weight: float) -> SparseFit:
         """This fit on a stream, which may show terms that were lost in the sample's noise; see `refitted`."""
-        start = widened(self.expansion, sample, _SPARE_DEGREES) if self.order else self.expansion
+        start = (
+            widened(self.expansion, sample, defaults.regression_trees.SPARE_DEGREES) if self.order else self.expansion
+        )
         model, precision, noise = refitted(Coefficients(start), sample, total, weight, start.inflation)
         return replace(self, expansion=pruned(model.expansion, precision, noise) if self.order else model.expansion)
 
@@ -126,13 +121,15 @@ class TreeFit:
         """The fit after one more sweep, and the work that it took."""
         raise_if_cancelled()
         noise = max(self.noise, EXACT) * self.inflation
-        sweep = Sweep(self.tensor, rows, noise, self.view.problem.max_rank or _MOST_RANK, grow=grow)
+        sweep = Sweep(
+            self.tensor, rows, noise, self.view.problem.max_rank or defaults.regression_trees.MOST_RANK, grow=grow
+        )
         return replace(self, tensor=sweep.run()), sweep.work
 
     def on(self, rows: Observations) -> TreeFit:
         fit, spent = self, 0.0
-        for _ in range(_LAST_SWEEPS):
-            if spent < self.view.problem.effort * _TREE_WORK / 5:
+        for _ in range(defaults.regression_trees.LAST_SWEEPS):
+            if spent < self.view.problem.effort * defaults.regression_trees.TREE_WORK / 5:
                 fit, work = fit.swept(rows, grow=False)
                 spent += work
         return replace(fit, tensor=_trimmed(fit.tensor))
@@ -148,7 +145,10 @@ Fit = SparseFit | TreeFit
 
 def sizes_for_stream(fit: Fit) -> list[int]:
     """How many functions of each variable ``fit.on_all`` may use."""
-    return [min(size + _SPARE_DEGREES, most) for size, most in zip(fit.sizes, fit.view.training.sizes, strict=True)]
+    return [
+        min(size + defaults.regression_trees.SPARE_DEGREES, most)
+        for size, most in zip(fit.sizes, fit.view.training.sizes, strict=True)
+    ]
 
 
 def _trimmed(tensor: TreeTensor) -> TreeTensor:
@@ -188,7 +188,7 @@ class Sparse(_BuiltIn):
         return f"{'products' if self.start else 'additive'}, {self.view.name}"
 
     def fit(self, problem: RegressionProblem) -> SparseFit | None:
-        rows, budget = self.view.training, problem.effort * _EXPANSION_WORK
+        rows, budget = self.view.training, problem.effort * defaults.regression_trees.EXPANSION_WORK
         if self.start is None:
             return SparseFit(self.view, grow(rows, 1, budget), 1)
         expansion = grow(rows, len(problem.variables), budget, self.start.expansion.terms)
@@ -212,10 +212,10 @@ class LowRank(_BuiltIn):
 
     def fit(self, problem: RegressionProblem) -> TreeFit:
         rows, fit = self.view.training, self._first(problem)
-        stride = int(len(rows) / (_HEAT * problem.effort))
+        stride = int(len(rows) / (defaults.regression_trees.HEAT * problem.effort))
         if self.attempt and stride > 1 and self.to_beat < np.inf:
             fit = self._swept(fit, rows.thinned(stride), problem)
-            if 1 - fit.noise < _PROMISE * max(1 - self.to_beat, 0):
+            if 1 - fit.noise < defaults.regression_trees.PROMISE * max(1 - self.to_beat, 0):
                 return fit
         fit = self._swept(fit, rows, problem)
         if fit.noise == np.inf:
@@ -226,10 +226,12 @@ class LowRank(_BuiltIn):
 
     def _swept(self, fit: TreeFit, rows: Observations, problem: RegressionProblem) -> TreeFit:
         """The best on held-out rows of a series of sweeps."""
-        budget = problem.effort * _TREE_WORK / (2 if self.attempt else 1)
-        progress = min(_PROGRESS, 200 * _PROGRESS * fit.inflation / len(rows))
+        budget = problem.effort * defaults.regression_trees.TREE_WORK / (2 if self.attempt else 1)
+        progress = min(
+            defaults.regression_trees.PROGRESS, 200 * defaults.regression_trees.PROGRESS * fit.inflation / len(rows)
+        )
         best, lowest, last, idle, newton = replace(fit, noise=np.inf), np.inf, np.inf, 0, 0
-        for sweep in range(math.ceil(_SWEEPS * problem.effort)):
+        for sweep in range(math.ceil(defaults.regression_trees.SWEEPS * problem.effort)):
             fit, work = fit.swept(rows, grow=True)
             loss, budget = rows.loss(fit.tensor), budget - work
             if sweep >= newton and sweep > 1:
@@ -240,7 +242,7 @@ class LowRank(_BuiltIn):
             fit = replace(fit, noise=max(noise, loss))
             idle = 0 if noise < (1 - progress) * lowest or loss < 0.8 * last else idle + 1
             best, lowest, last = fit if noise < lowest else best, min(lowest, noise), min(last, loss)
-            if idle == _PATIENCE or noise <= 100 * EXACT:
+            if idle == defaults.regression_trees.PATIENCE or noise <= 100 * EXACT:
                 return best
             if budget < 0:
                 break
@@ -259,16 +261,25 @@ class LowRank(_BuiltIn):
         tensor = TreeTensor.random(
             tree,
             rows.sizes,
-            min(2 + (self.attempt - 1) % _FIRST_RANKS, problem.max_rank or _MOST_RANK),
+            min(
+                2 + (self.attempt - 1) % defaults.regression_trees.FIRST_RANKS,
+                problem.max_rank or defaults.regression_trees.MOST_RANK,
+            ),
             child_seed(problem.seed, self.attempt),
         )
-        degree = _FIRST_DEGREES[(self.attempt - 1) % len(_FIRST_DEGREES)]
+        degree = defaults.regression_trees.FIRST_DEGREES[
+            (self.attempt - 1) % len(defaults.regression_trees.FIRST_DEGREES)
+        ]
         decay = {
-            v: np.diag(_DECAY ** np.arange(size) * (np.arange(size) <= degree) if ordered else np.ones(size))
+            v: np.diag(
+                defaults.regression_trees.DECAY ** np.arange(size) * (np.arange(size) <= degree)
+                if ordered
+                else np.ones(size)
+            )
             for v, size, ordered in zip(problem.variables, rows.sizes, rows.ordered, strict=True)
         }
         tensor = tensor.apply(decay)
-        return TreeFit(self.view, tensor * (1 / tensor.norm()), _FIRST_NOISE, inflation)
+        return TreeFit(self.view, tensor * (1 / tensor.norm()), defaults.regression_trees.FIRST_NOISE, inflation)
 
 
 def _newton_steps(tensor: TreeTensor, rows: Observations, loss: float, budget: float) -> tuple[TreeTensor, float]:
@@ -280,7 +291,7 @@ def _newton_steps(tensor: TreeTensor, rows: Observations, loss: float, budget: f
         if spent + work > budget:
             break
         moved, spent = stepped(entries, rows), spent + work
-        if not rows.loss(moved) < _NEWTON_GAIN * loss:
+        if not rows.loss(moved) < defaults.regression_trees.NEWTON_GAIN * loss:
             break
         tensor, loss = moved, rows.loss(moved)
     return tensor, spent

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis, as_domains, optional_bases
 from treenet.data import Block, Samples, Survey, batch_means, warn_if_degrees
 from treenet.errors import DomainError
@@ -44,18 +45,7 @@ from treenet.progress import progress_bar, stages
 from treenet.runtime import single_threaded
 from treenet.training.newton import Model, sums
 
-_FEWEST_ROWS = 5  # so that one can be held out
-_SAMPLE_VALUES, _SAMPLE_ROWS = 12_000_000, (2_000, 100_000)  # of basis functions in memory, and bounds on their rows
-_MARGIN = 0.5  # standard errors by which a candidate must win, or by which a significant extension of one may lose
 _EXACT_LOSS = 1e-22  # what rounding leaves of a fit that is exact
-_FAR_FROM_ZERO = 10  # spreads, from which the mean is set aside; nearer, it may be part of a product of low rank
-_ATTEMPTS = 3  # random starts, where an expansion explains little that a tree could build on
-_LITTLE_EXPLAINED = 0.3, 0.97  # the loss from which more than one is tried: with few rows, and with many
-_MANY_ROWS = 20_000  # with these an expansion finds even weak structure, so that a high loss is likely to be noise
-_RUGGED = 0.7  # a random start that leaves this share of the loss shows that luck matters: twice as many are tried
-_LUCK = 1.0, 2.0  # the margin for a random start, which has several tries: if little is left, and if much is
-_BETTER_START = 0.95  # share of the loss under which a later set of bases is preferred for the tree
-_MOST_CATEGORIES = 2000  # each is a basis function, held for every row
 
 
 def fit_function(
@@ -96,13 +86,17 @@ def fit_function(
     given, limits = optional_bases(basis, variables), as_domains(domain, variables, open=True)
     with stages(progress):
         survey = data.survey(progress=progress)
-        if survey.count < _FEWEST_ROWS:
+        if survey.count < defaults.regression.FEWEST_ROWS:
             raise ValueError(
-                f"too few rows: a fit needs at least {_FEWEST_ROWS} of positive weight, not {survey.count}"
+                f"too few rows: a fit needs at least {defaults.regression.FEWEST_ROWS} of positive weight, "
+                f"not {survey.count}"
             )
         root = as_seed(seed, "fit_function", data.fingerprint())
         equations = len(data.variables) - len(variables)
-        size = np.clip(_SAMPLE_VALUES / (len(variables) * basis_size(len(variables)) * equations), *_SAMPLE_ROWS)
+        size = np.clip(
+            defaults.regression.SAMPLE_VALUES / (len(variables) * basis_size(len(variables)) * equations),
+            *defaults.regression.SAMPLE_ROWS,
+        )
         sample = data.subsample(int(size * max(effort, 1)), child_seed(root, 0))
         whole = len(sample.rows) == survey.count
         sample = without_copies(sample, len(variables))
@@ -143,9 +137,10 @@ def _columns(
             require_inside(np.append(values, seen)[None], [basis], [variable], "x")
             columns.append(basis)
         elif variable in categories:
-            if len(categories[variable]) > _MOST_CATEGORIES:
+            if len(categories[variable]) > defaults.regression.MOST_CATEGORIES:
                 raise ValueError(
-                    f"variable {variable!r} has {len(categories[variable])} categories, more than {_MOST_CATEGORIES}; "
+                    f"variable {variable!r} has {len(categories[variable])} categories, "
+                    f"more than {defaults.regression.MOST_CATEGORIES}; "
                     "drop it if it names the rows, or else merge its rare categories"
                 )
             columns.append(category_basis(values, sample.row_weights, len(categories[variable])))
@@ -160,10 +155,12 @@ def _compete(
     """Enter the candidates from simple to rich, until one is exact."""
     contest: Contest[Any] = Contest(problem, problem.judging.weights)
     constant = all(isinstance(column, Column) or has_constant(column) for column in columns)
-    apart = constant and problem.max_rank is None and abs(problem.mean) > _FAR_FROM_ZERO * problem.spread
+    apart = (
+        constant and problem.max_rank is None and abs(problem.mean) > defaults.regression.FAR_FROM_ZERO * problem.spread
+    )
     with progress_bar(None, "comparing fits", progress, "fit") as bar:
 
-        def enter(candidate: Any, margin: float = _MARGIN) -> tuple[float, Any]:
+        def enter(candidate: Any, margin: float = defaults.regression.MARGIN) -> tuple[float, Any]:
             entry = contest.enter(candidate, margin=margin)
             bar.update()
             return (np.inf, None) if entry is None else (_loss(entry.losses, problem), entry.model)
@@ -185,21 +182,34 @@ def _compete(
             if view is first:
                 enter(Linear(view))
             if len(columns) > 1 and unsolved():
-                richer = enter(Sparse(view, fit), -_MARGIN if contest.best.model is fit else _MARGIN)
+                richer = enter(
+                    Sparse(view, fit),
+                    -defaults.regression.MARGIN if contest.best.model is fit else defaults.regression.MARGIN,
+                )
                 loss, fit = (loss, fit) if richer[1] is None else richer
-            if start is None or loss < _BETTER_START * lowest:
+            if start is None or loss < defaults.regression.BETTER_START * lowest:
                 lowest, start = loss, fit
             if not unsolved():
                 break
         if len(columns) > 1 and unsolved() and first is not None:
             if start is not None and len(start.expansion.terms) > 1:
                 enter(LowRank(start.view, start))
-            little = _LITTLE_EXPLAINED[len(problem.y) > _MANY_ROWS * problem.effort]
+            little = defaults.regression.LITTLE_EXPLAINED[
+                len(problem.y) > defaults.regression.MANY_ROWS * problem.effort
+            ]
             before = leading()
-            for attempt in range(1 + (not constant), 2 * _ATTEMPTS + 1):
-                rugged = leading() < _RUGGED * before and len(problem.y) <= _MANY_ROWS * problem.effort
-                if unsolved() and (attempt == 1 or rugged or (leading() > little and attempt <= _ATTEMPTS)):
-                    enter(LowRank(first, start, attempt, leading()), _LUCK[leading() > _LITTLE_EXPLAINED[0]])
+            for attempt in range(1 + (not constant), 2 * defaults.regression.ATTEMPTS + 1):
+                rugged = (
+                    leading() < defaults.regression.RUGGED * before
+                    and len(problem.y) <= defaults.regression.MANY_ROWS * problem.effort
+                )
+                if unsolved() and (
+                    attempt == 1 or rugged or (leading() > little and attempt <= defaults.regression.ATTEMPTS)
+                ):
+                    enter(
+                        LowRank(first, start, attempt, leading()),
+                        defaults.regression.LUCK[leading() > defaults.regression.LITTLE_EXPLAINED[0]],
+                    )
         for candidate in others:
             enter(candidate)
     return contest

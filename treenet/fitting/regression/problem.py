@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Discrete, FullBasis, orthonormal
 from treenet.bases.algebra import constant_in
 from treenet.data import Block
@@ -18,14 +19,10 @@ from treenet.inputs import Array
 from treenet.network import Tree
 from treenet.training.observations import Observations
 
-_RUNS, _ONE_IN = 200, 5  # the rows are cut into this many runs, and one run in every few is held out
-_ALL_FUNCTIONS, _SIZES = 160, (12, 48)  # offered to all variables together, and the bounds on one variable's share
-_ROWS_PER_FUNCTION = 3  # of one variable, at least; with fewer, its functions would pass through the rows
-
 
 def basis_size(d: int) -> int:
     """The most functions that are offered to each of ``d`` variables."""
-    return int(np.clip(_ALL_FUNCTIONS // d, *_SIZES))
+    return int(np.clip(defaults.regression.ALL_FUNCTIONS // d, *defaults.regression.SIZES))
 
 
 def without_copies(block: Block, d: int) -> Block:
@@ -35,7 +32,7 @@ def without_copies(block: Block, d: int) -> Block:
     """
     twins = repeats.first_twins(block.rows[:, :d])
     distinct = np.count_nonzero(twins == np.arange(len(twins)))
-    if not _ONE_IN <= distinct < len(twins) or (block.rows != block.rows[twins]).any():
+    if not defaults.regression.ONE_IN <= distinct < len(twins) or (block.rows != block.rows[twins]).any():
         return block
     tallies = [repeats.Tally.of(column, block.row_weights, twins) for column in block.rows.T[:d]]
     return repeats.without_copies(block, twins, tallies, [tally.atoms() for tally in tallies])
@@ -48,8 +45,13 @@ def held_out(block: Block, discrete: Sequence[int], rng: np.random.Generator) ->
     """
     n = len(block.rows)
     grouped = any(np.count_nonzero(np.diff(column)) < 2 * len(np.unique(column)) for column in block.rows.T[discrete])
-    runs = np.arange(n) // (1 if grouped else max(n // _RUNS, 1))
-    return runs % _ONE_IN == rng.integers(_ONE_IN, size=runs[-1] // _ONE_IN + 1)[runs // _ONE_IN]
+    runs = np.arange(n) // (1 if grouped else max(n // defaults.regression.RUNS, 1))
+    return (
+        runs % defaults.regression.ONE_IN
+        == rng.integers(defaults.regression.ONE_IN, size=runs[-1] // defaults.regression.ONE_IN + 1)[
+            runs // defaults.regression.ONE_IN
+        ]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,9 @@ class RegressionProblem:
 
     def features(self, columns: Sequence[Column | FullBasis], offset: float) -> Iterator[tuple[str, Features]]:
         """The sets of bases to try, by name. A column that has its basis already keeps it in all of them."""
-        size = min(basis_size(len(columns)), max(len(self.y) * self._equations // _ROWS_PER_FUNCTION, 2))
+        size = min(
+            basis_size(len(columns)), max(len(self.y) * self._equations // defaults.regression.ROWS_PER_FUNCTION, 2)
+        )
         free = [column for column in columns if isinstance(column, Column)]
         families: dict[str, Callable[[Column], FullBasis]] = {}
         families["polynomials" if free else "the given bases"] = lambda column: column.polynomials(size, mapped=False)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Block, Samples, as_samples, variables_of, workers
 from treenet.data.dask_arrays import DaskRows
 from treenet.data.samples import _as_weights
@@ -17,8 +18,6 @@ from treenet.inputs import Array, is_series
 from treenet.network import Tree
 
 Categories = Mapping[Hashable, tuple[Any, ...]]  # for each categorical variable, the label of each code
-
-_SPARE_CODES = 12  # whole-number labels are their own codes if that leaves no more than this many unused
 
 
 class _Joined(Samples):
@@ -127,7 +126,9 @@ def _is_label(value: Any) -> bool:
 
 
 def _in_order(labels: set[Any]) -> tuple[Any, ...]:
-    if labels and all(type(label) is int and 0 <= label < len(labels) + _SPARE_CODES for label in labels):
+    if labels and all(
+        type(label) is int and 0 <= label < len(labels) + defaults.columns.SPARE_CODES for label in labels
+    ):
         return tuple(range(max(labels) + 1))
     return tuple(sorted(labels, key=lambda label: (type(label).__name__, label)))
 

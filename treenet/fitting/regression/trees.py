@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.network import Tree, TreeTensor, check_size, contract_core, svd
 from treenet.network.linalg import triangle, unfold
@@ -14,8 +15,6 @@ from treenet.training.expansion import Expansion
 from treenet.training.observations import row_products
 
 _ROUNDING = 1e-14
-_CLEARLY_LOWER = 0.97  # share of an edge's cost under which another split replaces it
-_PASSES = 8
 
 
 def clustered_tree(expansion: Expansion, variables: Sequence[Hashable]) -> Tree:
@@ -78,7 +77,7 @@ def rearranged(tensor: TreeTensor, least: float) -> TreeTensor:
 
     Its own tree must be binary, with the variables on the leaves. A move swaps a subtree with its parent's sibling.
     """
-    for _ in range(_PASSES):
+    for _ in range(defaults.regression_trees.PASSES):
         before, tensor = tensor.tree, _rotated(tensor.orthogonalize(), least)
         if tensor.tree == before:
             break
@@ -120,7 +119,7 @@ def _swap(cores: list[Array], children: list[list[int]], node: int, side: int, w
     ]
     costs = [np.log1p((np.linalg.svd(matrix, compute_uv=False) / least) ** 2).sum() for matrix in matrices]
     best = int(np.argmin(costs))
-    if costs[best] >= _CLEARLY_LOWER * costs[0]:
+    if costs[best] >= defaults.regression_trees.CLEARLY_LOWER * costs[0]:
         return False
     vectors, values = _range(matrices[best])
     order, vectors = orders[best], vectors[:, : max(int(np.sum(values > least / 10)), 1)]

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import DomainError, warn
 from treenet.inputs import Array, child_seed
 from treenet.markov.operators.operator import MarkovOperator
-
-_UNDEFINED = 0.01  # share of steps that may end where the operator has no answer
 
 
 def require_repeatable(op: Any) -> None:
@@ -83,7 +82,7 @@ class Chains:
                 "So the result depends on the box; learn the operator on a wider one, and if the leak stays, the "
                 "dynamics have no equilibrium"
             )
-        if self._undefined > _UNDEFINED * self._steps * len(self.points):
+        if self._undefined > defaults.equilibrium.UNDEFINED * self._steps * len(self.points):
             warn(
                 f"{self._undefined / self._steps / len(self.points):.1%} of the steps end where the operator is not "
                 "defined, and were undone, so the result cannot be trusted; use more paths, or leave out method"

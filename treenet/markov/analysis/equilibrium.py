@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import collecting, warn
 from treenet.functions import Density
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_seed, child_seed
@@ -23,26 +24,6 @@ from treenet.markov.analysis.uncertainty import standard_errors
 from treenet.markov.operators.model import Model
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.training import maps
-
-_PAIRS, _VALUES = (2**16, 3 * 2**16), 2**21  # bounds on the final pairs, and on the numbers in their starts
-_DRAWS_FOR_EACH, _FEWEST = 4, 8192  # pairs for each that was fitted, so that their noise adds little; and the least
-_PILOT = 4  # times fewer pairs serve each round before the last
-_PILOT_WORTH = 4000  # pairs for which the basis of such a round is sized, so that it is cheap
-_STEPS = 24  # of each walker in a round
-_ROUNDS = 5  # each of which lets the walkers run twice as long as the one before
-_COVER = 6, 3, 1e-3  # pairs from the data's own starts: one for every 6 others, over 3 steps, and with this weight
-_BESIDE = 15.0  # weight of the starts that lie a step beside equilibrium, over that of the data's own
-_TRACE = 1e-3  # of both weights is left under detailed balance, which only pairs at equilibrium obey
-_EVEN = 0.2  # variance of the weights, below which the chains count as settled
-_UNSETTLED = 0.5  # and above which, in the end, the weights cannot mend them
-_REDRAWN = 0.1, 30.0  # bounds on a weight in one round, so that noise neither empties a well nor fills one
-_RARE = 8, 40.0, 50  # modes that are looked at; the square of one that earns a start another end; the most ends
-_WALL = 0.03  # density at the edge of the box, times the spread; a Gaussian has it 2.5 deviations out
-_SKETCHED = 2**16  # draws from which the stationary density is sketched
-_WEIGHED = 3  # slowest modes whose states' weights are checked
-_UNWEIGHED = 0.3  # standard error of a mode's stationary mean, in its deviations, from which the weights are in doubt
-_CROSSINGS = 8  # in all the pairs, below which two states count as not joined
-_LEAK = 0.02  # share of the steps outside the box that matters in any case
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +60,10 @@ class Equilibrium:
     def reversible(self) -> Projection:
         """The projection under detailed balance."""
         weights = self.projection.pairs.weights.copy()
-        weights[: self.settled], weights[self.settled :] = self.stationary.weights, _TRACE * weights[self.settled :]
+        weights[: self.settled], weights[self.settled :] = (
+            self.stationary.weights,
+            defaults.equilibrium.TRACE * weights[self.settled :],
+        )
         return Projection.of(self.projection.span, self.projection.pairs.weighted(weights), symmetric=True)
 
 
@@ -111,33 +95,49 @@ def resampled(weights: Array, n: int, rng: np.random.Generator) -> Array:
 
 def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
     periods, rng = periods_of(op._model.x_bases), np.random.default_rng(child_seed(seed, 0))
-    plenty = _DRAWS_FOR_EACH * max(getattr(op.report, "n_samples", math.inf), _FEWEST)
-    count = int(min(np.clip(_VALUES // len(periods), *_PAIRS), plenty))
-    chains = Chains(op, starts_of(op, count // (_COVER[0] * _COVER[1]), child_seed(seed, 1)), child_seed(seed, 2))
-    cover = _drawn(chains, _COVER[1], op._model, periods)
-    points = chains.points[: count // (_PILOT * _STEPS)]
+    plenty = defaults.equilibrium.DRAWS_FOR_EACH * max(
+        getattr(op.report, "n_samples", math.inf), defaults.equilibrium.FEWEST
+    )
+    count = int(min(np.clip(defaults.equilibrium.VALUES // len(periods), *defaults.equilibrium.PAIRS), plenty))
+    chains = Chains(
+        op,
+        starts_of(op, count // (defaults.equilibrium.COVER[0] * defaults.equilibrium.COVER[1]), child_seed(seed, 1)),
+        child_seed(seed, 2),
+    )
+    cover = _drawn(chains, defaults.equilibrium.COVER[1], op._model, periods)
+    points = chains.points[: count // (defaults.equilibrium.PILOT * defaults.equilibrium.STEPS)]
 
     def project(chains: Chains, steps: int, cover: Pairs, worth: int) -> Equilibrium:
         own = _drawn(chains, steps, op._model, periods)
-        pairs = own.joined(cover, np.append(own.weights, _COVER[2] * cover.weights))
+        pairs = own.joined(cover, np.append(own.weights, defaults.equilibrium.COVER[2] * cover.weights))
         basis = slow_basis(pairs, periods, worth, rng)
         return Equilibrium(basis, Projection.of(Span(basis), pairs), len(own), child_seed(seed, 3))
 
-    for number in range(_ROUNDS):
+    for number in range(defaults.equilibrium.ROUNDS):
         chains = Chains(op, points, child_seed(seed, 4, number))
-        for _ in chains.run(_STEPS // 2 * 2**number):
+        for _ in chains.run(defaults.equilibrium.STEPS // 2 * 2**number):
             pass
-        pilot = project(chains, _STEPS, cover.thinned(len(cover) // _PILOT), _PILOT_WORTH)
-        points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *_REDRAWN), len(points), rng)]
-        if pilot.unevenness < _EVEN:
+        pilot = project(
+            chains,
+            defaults.equilibrium.STEPS,
+            cover.thinned(len(cover) // defaults.equilibrium.PILOT),
+            defaults.equilibrium.PILOT_WORTH,
+        )
+        points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *defaults.equilibrium.REDRAWN), len(points), rng)]
+        if pilot.unevenness < defaults.equilibrium.EVEN:
             break
     chains = Chains(op, points, child_seed(seed, 5))
     beside = _beside(op, pilot.stationary.thinned(len(cover)), periods, child_seed(seed, 6))
-    cover = cover.joined(beside, np.append(cover.weights, _BESIDE * beside.weights))
-    found = project(chains, _STEPS * _PILOT, replace(cover, weights=(1 + _BESIDE) * cover.weights), count)
+    cover = cover.joined(beside, np.append(cover.weights, defaults.equilibrium.BESIDE * beside.weights))
+    found = project(
+        chains,
+        defaults.equilibrium.STEPS * defaults.equilibrium.PILOT,
+        replace(cover, weights=(1 + defaults.equilibrium.BESIDE) * cover.weights),
+        count,
+    )
     chains.warn_of_faults(_tolerated_leak(found.stationary))
     found = _with_rare_states_redrawn(found, op._model, periods)
-    if found.unevenness > _UNSETTLED:
+    if found.unevenness > defaults.equilibrium.UNSETTLED:
         warn(
             "chains of this operator did not settle: it may have no equilibrium, or modes far slower than its t. "
             "The result cannot be trusted; learn the operator for a longer time, or use op.power(n)"
@@ -159,9 +159,13 @@ def _beside(op: MarkovOperator, pairs: Pairs, periods: Periods, seed: np.random.
 def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods) -> Equilibrium:
     """A start in a rare slow state gets more ends, which share its weight. Its few visits tell little of its exits."""
     projection, pairs = found.projection, found.projection.pairs
-    heights = np.abs(projection.values(projection.modes(_RARE[0]).right, pairs.x[: found.settled])) ** 2
+    heights = (
+        np.abs(projection.values(projection.modes(defaults.equilibrium.RARE[0]).right, pairs.x[: found.settled])) ** 2
+    )
     copies = np.zeros(len(pairs), int)
-    copies[: found.settled] = np.minimum(heights.max(axis=1, initial=0) / _RARE[1], _RARE[2])
+    copies[: found.settled] = np.minimum(
+        heights.max(axis=1, initial=0) / defaults.equilibrium.RARE[1], defaults.equilibrium.RARE[2]
+    )
     if not copies.any():
         return found
     rows, weights = np.repeat(np.arange(len(pairs)), copies), pairs.weights / (1 + copies)
@@ -174,7 +178,9 @@ def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods
 def _tolerated_leak(pairs: Pairs) -> Array:
     """Short steps rarely cross the edge of the box, however much mass lies against it."""
     step = np.std(pairs.y - pairs.x, axis=0) / np.maximum(pairs.x.std(axis=0), 1e-300)
-    return np.clip(_WALL * step / math.sqrt(2 * math.pi), 10 / len(pairs), _LEAK)
+    return np.clip(
+        defaults.equilibrium.WALL * step / math.sqrt(2 * math.pi), 10 / len(pairs), defaults.equilibrium.LEAK
+    )
 
 
 def _drawn(chains: Chains, steps: int, model: Model, periods: Periods) -> Pairs:
@@ -202,16 +208,19 @@ def _with_noise(x: Array, y: Array, model: Model, periods: Periods) -> Pairs:
 def stationary(op: MarkovOperator, seed: Seed) -> Density:
     """See `MarkovOperator.stationary`."""
     found = equilibrium_of(op, seed)
-    modes = found.projection.modes(_WEIGHED)
+    modes = found.projection.modes(defaults.equilibrium.WEIGHED)
     shifts = found.projection.resolvent(modes.right)  # the error of each mode's mean, in its standard deviations
     left = np.tile(found.projection.equilibrium[:, None], len(modes.values))
     doubt = standard_errors(op, found.projection, left, shifts, found.seed, modes.values).max(initial=0)
-    if doubt > _UNWEIGHED or (np.abs(modes.values) > 1 - _CROSSINGS / found.settled).any():
+    if (
+        doubt > defaults.equilibrium.UNWEIGHED
+        or (np.abs(modes.values) > 1 - defaults.equilibrium.CROSSINGS / found.settled).any()
+    ):
         warn(
             "the data cross between the slowest states too rarely, or never, so the weights of those states in the "
             "stationary density cannot be trusted; see op.spectrum(), and use longer or more runs"
         )
     pairs, rng = found.stationary, np.random.default_rng(child_seed(found.seed, 2))
-    points = pairs.x[resampled(pairs.weights, _SKETCHED, rng)]
+    points = pairs.x[resampled(pairs.weights, defaults.equilibrium.SKETCHED, rng)]
     with collecting():  # the chains have given the warnings that this would give
-        return op.forward(points, method="sample", n_samples=_SKETCHED, seed=rng)
+        return op.forward(points, method="sample", n_samples=defaults.equilibrium.SKETCHED, seed=rng)

@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import SimulationError
 from treenet.inputs import Array, child_seed
 from treenet.markov.sde.equation import SDE
 from treenet.markov.sde.fields import Field
 from treenet.markov.sde.following import Paths, follow
 from treenet.markov.sde.walkers import Hedge
-
-FADED = 1e-3  # a path that is discounted this much is followed no further: a guess at the rest is off by far less
-FIRST_LEG, LEG_GROWTH = 64, 1.3  # steps, and a factor: faded paths run on for a third too long at most
 
 
 class Endings(NamedTuple):
@@ -32,7 +30,7 @@ class Endings(NamedTuple):
     @property
     def unfinished(self) -> Array:
         """Whether the time limit stopped the path."""
-        return self.inside & (self.discount > FADED)
+        return self.inside & (self.discount > defaults.exits.FADED)
 
 
 class Visits(NamedTuple):
@@ -105,7 +103,10 @@ class ExitProblem:
         n, leg = len(x), 0
         ends = Endings(np.zeros(n), np.zeros(n), np.ones(n), x.copy(), np.full(n, t), inside.copy())
         while t < self.t_max and (rows := np.flatnonzero(ends.unfinished)).size:
-            until = min(t + self.dt * round(max(FIRST_LEG, (LEG_GROWTH - 1) * t / self.dt)), self.t_max)
+            until = min(
+                t + self.dt * round(max(defaults.exits.FIRST_LEG, (defaults.exits.LEG_GROWTH - 1) * t / self.dt)),
+                self.t_max,
+            )
             paths = self._follow(ends.points[rows], [until], t, child_seed(seed, leg), hedge)
             ends.income[rows] += ends.discount[rows] * paths.gains[0]
             ends.luck[rows] += ends.discount[rows] * paths.luck[0]

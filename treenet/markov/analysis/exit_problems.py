@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import SimulationError, warn
 from treenet.fitting import fit_function
 from treenet.functions import TreeFunction
@@ -30,17 +31,6 @@ from treenet.markov.sde.schemes import Scheme
 from treenet.markov.sde.timeline import steps_to
 from treenet.markov.sde.walkers import Hedge
 from treenet.runtime import stages
-
-MOST_STEPS = 50_000  # to the default time limit; the scouts find within seconds that nothing leaves
-SCOUTS = 400  # enough for the quantiles of the paths' lives
-PILOT_SHARE = 0.1  # of the paths, for the first fit: a rough gradient already removes most of the noise
-PILOT_PATHS = 2000  # or a third of all; the gradient from fewer is too rough
-VISITS = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9)  # the shares of the paths that have ended when later states are taken
-HEDGES = 16  # readings of the gradient in a path's mean life; each costs as much as dozens of steps
-CHECK_SHARE, CHECK_REPEATS = 0.1, 24  # further paths that judge the fit, and how many share a start to cancel noise
-FEWEST_CHECKS = 30  # starts, for a standard error that can be trusted
-FEWEST_EFFECTIVE = 30  # paths; with fewer, even the mean of the solution is uncertain by a fifth
-POOR_ERROR = 0.4  # as for operators
 
 
 def solve_exit(
@@ -83,15 +73,17 @@ def solve_exit(
     The other arguments are those of `simulate`.
     """
     require_sde(sde)
-    dt, n_paths = as_positive(dt, "dt"), as_count(n_paths, "n_paths", SCOUTS)
-    t_max = MOST_STEPS * dt if t_max is None else as_positive(t_max, "t_max")
+    dt, n_paths = as_positive(dt, "dt"), as_count(n_paths, "n_paths", defaults.exits.SCOUTS)
+    t_max = defaults.exits.MOST_STEPS * dt if t_max is None else as_positive(t_max, "t_max")
     given = {"boundary": boundary, "source": source, "rate": rate}
     terms: dict[str, Any] = {name: Field(term, name, timed=True) for name, term in given.items()}
     if not any(callable(term) or term for term in (boundary, source)):
         raise ValueError("with no boundary and no source the solution is 0; for the mean exit time, pass source=1")
     options: dict[str, Any] = {"dt": dt, "t_max": t_max, "scheme": scheme, "executor": executor, "progress": progress}
     problem = ExitProblem(sde, Field(inside, "inside", timed=False), **terms, **options)
-    checks = max(round(CHECK_SHARE * n_paths / CHECK_REPEATS), FEWEST_CHECKS)
+    checks = max(
+        round(defaults.exits.CHECK_SHARE * n_paths / defaults.exits.CHECK_REPEATS), defaults.exits.FEWEST_CHECKS
+    )
     root = seed if isinstance(seed, type(DEFAULT_SEED)) else as_seed(seed)
     rng = np.random.default_rng(as_seed(root, "exit starts", sde.dim, n_paths))
     x = draw_starts(problem, domain, starts, n_paths + checks, rng)
@@ -147,14 +139,14 @@ def _probes(problem: ExitProblem, x: Array) -> list[Array]:
 
 
 def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random.SeedSequence) -> ExitSolution:
-    lives = _lives(problem, starts[:SCOUTS], child_seed(seed, 0))
-    times = np.unique(problem.dt * np.floor(np.append(0, np.quantile(lives, VISITS)) / problem.dt))
-    first = max(round(PILOT_SHARE * len(starts)), min(PILOT_PATHS, len(starts) // 3))
+    lives = _lives(problem, starts[: defaults.exits.SCOUTS], child_seed(seed, 0))
+    times = np.unique(problem.dt * np.floor(np.append(0, np.quantile(lives, defaults.exits.VISITS)) / problem.dt))
+    first = max(round(defaults.exits.PILOT_SHARE * len(starts)), min(defaults.exits.PILOT_PATHS, len(starts) // 3))
     early = problem.visits(starts[:first], times, child_seed(seed, 1))
     problem.boundary.probe(early.exits[early.exited], problem.sde.reflect, steps_to(problem.t_max, 0.0, problem.dt))
     pilot = _fit(problem, early, early.values, child_seed(seed, 2))
 
-    hedge = Hedge(pilot.grad, lives.mean() / HEDGES)
+    hedge = Hedge(pilot.grad, lives.mean() / defaults.exits.HEDGES)
     main = problem.visits(starts[first:], times, child_seed(seed, 3), pilot, hedge)
     # A poor gradient explains little of the noise, and then gets little weight.
     share = np.linalg.lstsq(main.luck[0][:, None], main.values[0] - pilot(starts[first:]), rcond=None)[0][0]
@@ -162,8 +154,10 @@ def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random
 
     earned = np.concatenate([early.values[0], main.values[0]])
     limits = min(early.limits[0], main.limits[0]), max(early.limits[1], main.limits[1])
-    check = problem.visits(np.repeat(held_out, CHECK_REPEATS, axis=0), times[:1], child_seed(seed, 5), function, hedge)
-    outcomes = (check.values[0] - share * check.luck[0]).reshape(-1, CHECK_REPEATS)
+    check = problem.visits(
+        np.repeat(held_out, defaults.exits.CHECK_REPEATS, axis=0), times[:1], child_seed(seed, 5), function, hedge
+    )
+    outcomes = (check.values[0] - share * check.luck[0]).reshape(-1, defaults.exits.CHECK_REPEATS)
     errors = _errors(np.clip(function(held_out), *limits), outcomes)
     report = ExitReport(*errors, len(starts), early.unfinished + main.unfinished, _effective(earned))
     return ExitSolution(function, limits, report)
@@ -211,10 +205,11 @@ def _warn_of_doubts(report: ExitReport, t_max: float) -> None:
             f"{report.unfinished:,} of {report.paths:,} paths had not left the region by t_max = {t_max:g}. An "
             "estimate stands in for the rest of each, and the reported error does not cover that; raise t_max"
         )
-    if report.effective_paths < FEWEST_EFFECTIVE:
+    if report.effective_paths < defaults.exits.FEWEST_EFFECTIVE:
         warn(
             f"the solution rests on only {report.effective_paths:.0f} effective paths of {report.paths:,}: the others "
             "earn next to nothing, by their rate or by where they leave; use more paths, or starts nearer the gains"
         )
-    elif 2 * report.error**2 - report.error_bound**2 > POOR_ERROR**2:  # the estimate less two standard errors
+    # The estimate less two standard errors.
+    elif 2 * report.error**2 - report.error_bound**2 > defaults.verdicts.POOR_ERROR**2:
         warn(f"the held-out error is {report.error:.2f} of the solution's spread; more paths may help")

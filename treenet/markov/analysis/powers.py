@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Seed, as_count, as_seed, child_seed
 from treenet.markov.analysis.chains import Chains, require_repeatable, starts_of
 from treenet.markov.analysis.uncertainty import PAIRS_KEY, independent_pairs
@@ -13,15 +14,11 @@ from treenet.markov.learning.entry import fit_operator
 from treenet.markov.operators.operator import MarkovOperator
 from treenet.markov.operators.quality import Quality
 
-_PAIRS = 60_000  # as many as learn_operator simulates
-_LONGEST = 32  # steps in a chain; a longer one takes them from a lower power
-_LEAK = 0.02  # share of the steps that may end outside the box
-
 
 def power(op: MarkovOperator, n: int, n_samples: int | None, seed: Seed) -> MarkovOperator:
     """See `MarkovOperator.power`."""
     require_repeatable(op)
-    n, count = as_count(n, "n"), _PAIRS if n_samples is None else as_count(n_samples, "n_samples", 1000)
+    n, count = as_count(n, "n"), defaults.powers.PAIRS if n_samples is None else as_count(n_samples, "n_samples", 1000)
     if n == 1:
         return op
     root = as_seed(seed, "power", op._identity, n, count)
@@ -30,7 +27,7 @@ def power(op: MarkovOperator, n: int, n_samples: int | None, seed: Seed) -> Mark
         moved = Chains(op, x[::2], child_seed(root, 1))
         moved.step()
         x[::2] = moved.points
-    stride = 1 if n <= _LONGEST else max(-(-n // _LONGEST), round(n**0.5))
+    stride = 1 if n <= defaults.powers.LONGEST else max(-(-n // defaults.powers.LONGEST), round(n**0.5))
     y = points = x
     for number, (factor, steps) in enumerate(((1, n % stride), (stride, n // stride))):
         if steps:
@@ -40,7 +37,7 @@ def power(op: MarkovOperator, n: int, n_samples: int | None, seed: Seed) -> Mark
             )
             for _ in range(steps):
                 y = chains.step()[1]
-            chains.warn_of_faults(_LEAK)
+            chains.warn_of_faults(defaults.equilibrium.LEAK)
             points = chains.points
     bases = [basis if basis.periodic or basis.measure.discrete else None for basis in op._model.x_bases]
     fitted = fit_operator(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import optional_bases
 from treenet.data import batch_means, warn_if_degrees
 from treenet.errors import DomainError, require, warn
@@ -24,19 +25,13 @@ from treenet.markov.analysis.uncertainty import independent_pairs, influences
 from treenet.markov.learning.trajectories import read_trajectories
 from treenet.markov.operators.operator import MarkovOperator
 
-_VALUES, _PAIRS = 2**24, 2**18  # the most numbers in the starts at one lag, and the most pairs
-_FEWEST = 100  # pairs at one lag
-_WALKERS = 2**15  # of a Chapman-Kolmogorov test
-_BAND = 2  # standard errors on each side of a curve
-_CLEARLY = 3.5, 0.02  # standard errors, and the least probability, by which a forecast must miss to fail
-
 
 def _pairs(runs: Sequence[Array], lag: int, most: int) -> Pairs:
     """At most ``most`` pairs of frames, evenly spread and in order."""
     total = sum(max(len(run) - lag, 0) for run in runs)
-    if total < _FEWEST:
+    if total < defaults.validation.FEWEST:
         raise ValueError(f"the trajectories have only {total} pairs of frames {lag} apart; use fewer frames between")
-    stride = -(-total // min(most, _VALUES // runs[0].shape[1]))
+    stride = -(-total // min(most, defaults.validation.VALUES // runs[0].shape[1]))
     sides = zip(*((run[:-lag:stride], run[lag::stride]) for run in runs if len(run) > lag), strict=True)
     return Pairs.plain(*(as_floats(np.concatenate(side), "trajectories") for side in sides)).thinned(most)
 
@@ -81,7 +76,7 @@ class ImpliedTimescales:
             zip(self.timescales.T, self.timescales_stderr.T, self.resolved.T, strict=True)
         ):
             times = np.where(np.isfinite(times), times, np.nan)
-            factor = np.exp(_BAND * np.minimum(errors / times, 1))
+            factor = np.exp(defaults.validation.BAND * np.minimum(errors / times, 1))
             ax.fill_between(self.lags, times / factor, times * factor, color=f"C{j}", alpha=0.2, linewidth=0)
             ax.plot(self.lags, times, "o-", color=f"C{j}", markerfacecolor="white")
             ax.plot(self.lags[fine], times[fine], "o", color=f"C{j}")
@@ -113,11 +108,11 @@ def implied_timescales(
         raise ValueError("lags is empty; give numbers of frames, such as [1, 2, 5, 10]")
     runs, bases, spectra = [run for run in read.runs if len(run)], optional_bases(basis, read.variables), []
     for lag in frames:
-        pairs = _pairs(runs, lag, _PAIRS)
+        pairs = _pairs(runs, lag, defaults.validation.PAIRS)
         if lag == frames[0]:
             warn_if_degrees(pairs.x, bases, read.variables, pairs.y)
         worth = min(len(pairs), sum(-(-max(len(run) - lag, 0) // lag) for run in runs))
-        rng = np.random.default_rng(as_seed(seed, "implied_timescales", lag, pairs.x[:_FEWEST]))
+        rng = np.random.default_rng(as_seed(seed, "implied_timescales", lag, pairs.x[: defaults.validation.FEWEST]))
         functions = slow_basis(pairs, periods_of(bases), worth, rng)
         projection = Projection.of(Span(functions), pairs, symmetric=reversible)
         values, right, left = leading_modes(projection, k)
@@ -148,7 +143,10 @@ class ChapmanKolmogorov:
     @property
     def passed(self) -> bool:
         """Whether every forecast is within 3.5 standard errors, or 0.02, of what was observed."""
-        return not (np.abs(self.predicted - self.observed) > np.maximum(_CLEARLY[0] * self.stderr, _CLEARLY[1])).any()
+        return not (
+            np.abs(self.predicted - self.observed)
+            > np.maximum(defaults.validation.CLEARLY[0] * self.stderr, defaults.validation.CLEARLY[1])
+        ).any()
 
     def __repr__(self) -> str:
         gaps = np.abs(self.predicted - self.observed)
@@ -165,7 +163,7 @@ class ChapmanKolmogorov:
         if np.shape(axes) != (n,):
             raise ValueError(f"axes must be a row of {n} axes, one for each set")
         for i, j in itertools.product(range(n), repeat=2):
-            seen, band = self.observed[:, i, j], _BAND * self.stderr[:, i, j]
+            seen, band = self.observed[:, i, j], defaults.validation.BAND * self.stderr[:, i, j]
             axes[i].fill_between(self.steps, seen - band, seen + band, color=f"C{j}", alpha=0.2, linewidth=0)
             axes[i].plot(self.steps, seen, "o", color=f"C{j}", label=f"seen in set {j}")
             axes[i].plot(self.steps, self.predicted[:, i, j], color=f"C{j}")
@@ -203,10 +201,10 @@ def chapman_kolmogorov(
     found = equilibrium_of(op, seed)
     coordinates, tables = set_coordinates(op, found, n_sets)[0], []
     for step in counts:
-        pairs = _pairs(runs, step * lag, _PAIRS)
+        pairs = _pairs(runs, step * lag, defaults.validation.PAIRS)
         pairs = pairs[op._model.holds(pairs.x)]
         pairs = pairs[op.valid(pairs.x)]
-        if len(pairs) < _FEWEST:
+        if len(pairs) < defaults.validation.FEWEST:
             raise DomainError("the trajectories lie outside the operator's domain; check their columns and units")
         tables.append((pairs, coordinates(pairs.x).argmax(axis=1), coordinates(pairs.y).argmax(axis=1)))
     result, sets = np.full((3, len(counts), n_sets, n_sets), np.nan), np.eye(n_sets)
@@ -215,7 +213,7 @@ def chapman_kolmogorov(
         starts = tables[0][0].x[tables[0][1] == i]
         if not len(starts):
             continue
-        rows = np.linspace(0, len(starts) - 1, _WALKERS // n_sets).astype(int)
+        rows = np.linspace(0, len(starts) - 1, defaults.validation.WALKERS // n_sets).astype(int)
         chains, share = Chains(op, starts[rows], child_seed(found.seed, 3, i)), len(starts) / len(tables[0][0])
         for place, (step, done) in enumerate(zip(counts, [0, *counts], strict=False)):
             if not (within := tables[place][1] == i).any():

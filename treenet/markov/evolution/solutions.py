@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import DomainError, SizeError, warn
 from treenet.functions import Density, FunctionSum, TreeFunction, mixture
 from treenet.inputs import Array, as_floats, as_rows, child_seed
@@ -20,8 +21,6 @@ from treenet.markov.operators.sketched import sketch
 from treenet.markov.sde.fields import Field
 from treenet.network import regroup
 
-_MAX_BLUR = 1.3
-_MAX_MISPLACED = 0.1
 _SNAP = 1e-12  # of T: a time this close to a recorded one is that one
 _FLOAT32 = 2e-7  # by this share, t passes T if either went through float32
 _ROWS = 1024
@@ -37,7 +36,7 @@ class Knot(NamedTuple):
 
 
 def _warn_of_blur(elapsed: float, blur: float) -> None:
-    if blur > _MAX_BLUR:
+    if blur > defaults.evolution.MAX_BLUR:
         warn(
             f"the elapsed time {elapsed:g} is too short for the rank or the basis: the fitted transitions are "
             f"{blur:.1f} times wider than the SDE's, so only smooth terminal conditions and wide initial densities "
@@ -209,7 +208,7 @@ class ForwardEvolution:
             same_columns = k == 0 and self._start.tree.variables == self._initial.box.sites.variables
             return self._start if same_columns else self._at(k)
         ends = [self._at(k), self._at(k + 1)]
-        if (misplaced := mixture_error(ends, share, self._initial.box)) > _MAX_MISPLACED:
+        if (misplaced := mixture_error(ends, share, self._initial.box)) > defaults.evolution.MAX_MISPLACED:
             warn(
                 f"the density changes too much from time {self._knots[k].time:g} to {self._knots[k + 1].time:g} for "
                 f"a mixture of the two to have the right shape: about {misplaced:.0%} of the mass is misplaced at "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Block, Samples, batch_means
 from treenet.errors import warn
 from treenet.inputs import Array
@@ -17,12 +18,6 @@ from treenet.markov.operators.model import Model
 from treenet.markov.operators.quality import Quality
 from treenet.markov.operators.survival import Survival
 from treenet.training import maps
-
-POOR = 0.4  # the error above which a fit warns
-_CLEARLY = 3  # standard errors
-_NOTABLE = 0.02  # share of a linear regression's r2, that an operator may lack without a warning
-_FAINT = 0.25  # an r2 below this counts as this one there, since hardly anything can be forecast
-_FORGOTTEN = 0.1  # spread of the true means over that of the ends, below which the start hardly matters
 
 
 def _lifted_means(model: Model, chart: Chart, x: Array) -> Array:
@@ -77,7 +72,10 @@ def assess(
             own = survival.times(replicates.starts, np.insert(predicted, 0, 1, axis=1)) / survival.scale
             ends = replicates.weights[..., None] / survival.scale * np.insert(ends, 0, 1, axis=2)
         figures["error"], figures["error_stderr"], memory = _error(own, ends)
-        if figures["error"] - figures["error_stderr"] > POOR and memory > _FORGOTTEN:
+        if (
+            figures["error"] - figures["error_stderr"] > defaults.verdicts.POOR_ERROR
+            and memory > defaults.verdicts.FORGOTTEN
+        ):
             faults.append(f"the operator's means are off by {figures['error']:.0%} of their spread over the box")
     if held_out is not None:
         held_out = held_out.usable().where(model.holds(held_out.usable().rows[:, :d]))
@@ -98,7 +96,10 @@ def assess(
     scale = max(np.average(total, weights=held_out.weights), 1e-300)
     figures["r2"], figures["linear_r2"] = (1 - np.average(e, weights=held_out.weights) / scale for e in (own, theirs))
     behind, stderr = batch_means((own - theirs) / scale, held_out.weights)
-    if behind > max(_CLEARLY * stderr, _NOTABLE * max(figures["linear_r2"], _FAINT)):
+    if behind > max(
+        defaults.verdicts.CLEARLY * stderr,
+        defaults.verdicts.NOTABLE * max(figures["linear_r2"], defaults.verdicts.FAINT),
+    ):
         faults.append(
             f"the operator explains {figures['r2']:.1%} of the variance of held-out ends, and a linear regression "
             f"{figures['linear_r2']:.1%}"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.markov.learning.chart import Chart
 from treenet.markov.learning.lattice import find_lattice
@@ -14,8 +15,6 @@ from treenet.markov.learning.regression import Mean, Regression, leading_directi
 from treenet.markov.learning.table import Field, Table, like, rows_of
 from treenet.markov.learning.workshop import Workshop
 from treenet.training import maps
-
-_NOISE = 4  # standard errors, under which a correlation counts as none
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class CentreFit:
         self._features, self._targets = chart.fields(lifted), chart.fields(targets)
         moments = maps.moments_of(table.view(np.concatenate([lifted, targets])))
         correlation = (moments.covariance / np.outer(moments.std, moments.std))[len(lifted) :][:d]
-        correlation[np.abs(correlation) < _NOISE / moments.count**0.5] = 0
+        correlation[np.abs(correlation) < defaults.centre.NOISE / moments.count**0.5] = 0
         dependence = np.array([correlation[:, :d], correlation[:, len(lifted) :][:, :d]])
         self.workshop = replace(workshop, lattice=find_lattice(dependence, chart.angles, shape))
         self._regression = Regression("centre", table, self._targets, Mean, self.workshop)

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block
 from treenet.inputs import Array
 from treenet.markov.learning.groups import Group
 from treenet.markov.learning.table import Field
-
-_SHORT = 0.25  # ends are measured from their starts if that leaves less than this share of their spread
 
 
 def _frame(values: Array, group: Group) -> tuple[Array, Array]:
@@ -43,7 +42,7 @@ class Chart:
         x, y = np.hsplit(pilot.usable().rows, 2)
         frequency = np.array([2 * np.pi / np.ptp(basis.domain) if basis.periodic else 0 for basis in bases])
         whole, moved = _frame(y, group), _frame(y - x, group)
-        anchor = (frequency > 0) | (moved[1] < _SHORT * whole[1])
+        anchor = (frequency > 0) | (moved[1] < defaults.centre.SHORT * whole[1])
         chords = _frame(np.vstack([chord := 2 * np.sin(frequency * (y - x) / 2), -chord]), group)
         end = np.where(frequency > 0, chords, np.where(anchor, moved, whole))
         end[1] = np.maximum(end[1], 1e-9 * whole[1])

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
+from treenet import defaults
 from treenet.data import Block
 from treenet.inputs import Array
 from treenet.markov.learning.noise import Frame, Noise, valid_correlation
@@ -18,15 +19,9 @@ from treenet.markov.operators.shifted import Shifted
 from treenet.markov.operators.smoothing import WARP_NODES
 from treenet.training import maps
 
-_PILOT_VALUES = 2**22
-_CENTRES = 48  # quantiles that stand for all centres of a site
-_ROUNDS = 12  # of fitting the function to the centres and back; each leaves the share r2 of the error
-_TAIL = 2.0  # widths that are left between the furthest centre and the last node
-_ORDERS = 40  # of the Hermite series that relates the field's correlation to that of the ends
-
 _GAPS = WARP_NODES - WARP_NODES[:, None]
 _SMOOTHING = np.diff(ndtr(_GAPS[:, :-1] + np.diff(WARP_NODES) / 2), prepend=0, append=1, axis=1)
-_INNER = np.abs(WARP_NODES) <= WARP_NODES[-1] - _TAIL
+_INNER = np.abs(WARP_NODES) <= WARP_NODES[-1] - defaults.copula.TAIL
 
 
 def _site(centres: Array, ends: Array, weights: Array, seen: Array) -> tuple[Array, Array]:
@@ -37,10 +32,13 @@ def _site(centres: Array, ends: Array, weights: Array, seen: Array) -> tuple[Arr
         below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
         return np.interp(levels, below, values[order])
 
-    means, places = quantiles(centres, (np.arange(_CENTRES) + 0.5) / _CENTRES), np.zeros(_CENTRES)
+    means, places = (
+        quantiles(centres, (np.arange(defaults.copula.CENTRES) + 0.5) / defaults.copula.CENTRES),
+        np.zeros(defaults.copula.CENTRES),
+    )
     grid = ndtr(WARP_NODES / 2)
     table, rise = quantiles(ends, grid), 1e-9 * np.ptp(seen) * WARP_NODES
-    for _ in range(_ROUNDS):
+    for _ in range(defaults.copula.ROUNDS):
         warp = np.interp(ndtr(WARP_NODES[:, None] - places).mean(axis=1), grid, table) + rise
         places = np.interp(means, (_SMOOTHING @ warp)[_INNER], WARP_NODES[_INNER])
     return np.clip(warp, *seen), places
@@ -53,10 +51,10 @@ def _fitted(seen: Array, pilot: Block) -> tuple[Array, Array]:
     warps, places = zip(*(_site(z, y, pilot.row_weights, own) for z, y, own in sites), strict=True)
     nodes = np.linspace(-6, 6, 241)
     weights = np.exp(-(nodes**2) / 2)
-    hermite = np.polynomial.hermite_e.hermevander(nodes, _ORDERS)[:, 1:] / np.sqrt(
-        np.cumprod(np.arange(1.0, _ORDERS + 1))
+    hermite = np.polynomial.hermite_e.hermevander(nodes, defaults.copula.ORDERS)[:, 1:] / np.sqrt(
+        np.cumprod(np.arange(1.0, defaults.copula.ORDERS + 1))
     )
-    shares = np.zeros(_ORDERS)
+    shares = np.zeros(defaults.copula.ORDERS)
     for warp, own in zip(warps, places, strict=True):
         squares = np.sum((np.interp(own[:, None] + nodes, WARP_NODES, warp) * weights @ hermite) ** 2, axis=0)
         shares += squares / (squares.sum() + 1e-300)
@@ -67,7 +65,7 @@ def copula(noise: Noise, frame: Frame) -> Shifted:
     """From ``noise`` of even width, whose correlation the ends keep."""
     d, table = len(noise.centres), noise.table
     view = table.view(np.append(noise.centres, np.arange(d, 2 * d)))
-    warps, shares = view.inspect(partial(_fitted, frame.seen), max(_PILOT_VALUES // (2 * d), 2048))
+    warps, shares = view.inspect(partial(_fitted, frame.seen), max(defaults.copula.PILOT_VALUES // (2 * d), 2048))
     correlation = noise.correlation
     if correlation is not None:
         field = np.linspace(-1, 1, 401)

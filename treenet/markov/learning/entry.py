@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
+from treenet import defaults
 from treenet.bases import as_domains, optional_bases
 from treenet.data import Block, Samples, variables_of, warn_if_degrees
 from treenet.errors import warn
@@ -18,8 +19,6 @@ from treenet.markov.operators.operator import MarkovOperator
 from treenet.runtime import stages
 
 __all__ = ["fit_operator", "fit_trajectories", "learn_operator", "learn_operators"]
-
-_ROWS_FOR_UNITS = 2048
 
 
 def _unchanged(block: Block) -> Block:
@@ -105,7 +104,7 @@ def _fit(
     bases, d = optional_bases(settings.basis, variables), len(variables)
     root = as_seed(seed, caller, pairs.fingerprint(settings.progress))
     if any(basis is not None and basis.periodic for basis in bases):
-        rows = pairs.head(_ROWS_FOR_UNITS).rows
+        rows = pairs.head(defaults.trajectories.ROWS_FOR_UNITS).rows
         warn_if_degrees(rows[:, :d], bases, variables, rows[:, d:])
     with stages(settings.progress):
         return fit_pairs(pairs, origin, settings, root)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Samples
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.replicates import Replicates, uniform_starts
@@ -17,20 +18,13 @@ from treenet.markov.sde.models import GradientDrift
 from treenet.markov.sde.simulation import simulate
 from treenet.training import maps
 
-_STARTS = 96  # on which the flow is tried
-_USEFUL = (0.6, 0.85)  # share of the variance of the true means that a short and a long flow must explain on its own
-_MANY_STEPS = 400  # from which on a flow counts as long
-_CLOSE = 0.002  # of the spread of the ends: how near a flow in longer steps must come to that in the paths' steps
-_VISITS = (1024, 12)  # paths, and times along each, at which a drift that cannot be traced is fitted
-_ROUNDS = 8  # of that fit
-
 Drift = Callable[[Array, float], Any]
 
 
 def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.random.SeedSequence) -> maps.Flow | None:
     """None if the noise is so strong that the flow says little. The starts are uniform in ``box``."""
     assert dynamics.sde is not None
-    x, ends = replicates.starts[:_STARTS], replicates.ends[:_STARTS]
+    x, ends = replicates.starts[: defaults.flow.STARTS], replicates.ends[: defaults.flow.STARTS]
     seen = np.vstack([box.T, replicates.ends.reshape(-1, len(box))])
     reach = np.column_stack([seen.min(axis=0), seen.max(axis=0)]) + 4 * np.ptp(seen, axis=0)[:, None] * [-1, 1]
     walls = dynamics.sde.reflect
@@ -44,11 +38,12 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     means, spread = ends.mean(axis=1), ends.std(axis=(0, 1)) + 1e-300
     a, b = ((values - values.mean(axis=0)) / spread for values in (z, means))
     explained = np.sum(np.mean(a * b, axis=0) ** 2 / (np.mean(a * a, axis=0) + 1e-300))
-    if not explained > _USEFUL[steps > _MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
+    if not explained > defaults.flow.USEFUL[steps > defaults.flow.MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
         return None
     field = _traced(dynamics, np.vstack([x, ends[:, 0]])) or _fitted(dynamics, box, seed)
     exact = maps.Flow(field, euler, reach)
-    tolerance = _CLOSE * spread + np.sqrt(np.mean((z - means) ** 2, axis=0)) / 20  # the flow is no nearer than this
+    # The flow is no nearer than this.
+    tolerance = defaults.flow.CLOSE * spread + np.sqrt(np.mean((z - means) ** 2, axis=0)) / 20
     z, fewer = exact(x.T), 2
     while 2 * fewer < steps:
         quick = maps.Flow(field, _stages(dynamics, fewer, steps), reach)
@@ -99,7 +94,7 @@ def traced(formula: Callable[[Any], Any], inputs: Array, values: Array) -> maps.
 def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> maps.Circuit:
     """Sparse products that are fitted to the drift where paths go. They hold polynomial drifts exactly."""
     assert dynamics.sde is not None
-    (paths, count), d = _VISITS, len(box)
+    (paths, count), d = defaults.flow.VISITS, len(box)
     times = dynamics.t0 + (dynamics.t - dynamics.t0) * np.linspace(0, 1, count) ** 2
     starts = uniform_starts(box, paths, child_seed(seed, 0))
     with warnings.catch_warnings():
@@ -111,7 +106,7 @@ def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> map
     rows = rows[np.isfinite(rows).all(axis=1)]
     samples = Samples(rows)
     model, own = maps.Products.linear(maps.moments_of(samples), d + 1), np.c_[np.arange(d), np.full(d, d)]
-    for _ in range(_ROUNDS):
+    for _ in range(defaults.flow.ROUNDS):
         error = model.circuit()(rows.T[model.used]) - rows.T[d + 1 :]
         grown = (
             None

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import as_domains, optional_bases
 from treenet.data import Block, Samples, executor_map
 from treenet.errors import AccuracyWarning, warn
@@ -31,15 +32,7 @@ from treenet.markov.sde.simulation import simulate, simulate_mirrored
 from treenet.network import Tree
 from treenet.runtime import stages
 
-_REPLICATE_STARTS = 256  # from which further paths measure the error
-_REPLICATE_SHARE = 0.1  # the number of those paths, over the number that are fitted
-_REPLICATE_VALUES = 2**22
-_FEWEST_PAIRS = 4  # from each of those starts, to tell their noise
 _LARGEST_LOG = 300
-_MIRROR_FROM = 1000  # paths; with fewer, distinct starts are worth more
-_GROWTH = (2, 6)  # the least and the most by which the paths are multiplied on the way to a tolerance
-_MOST_GROWTH = 64
-_STALLED = 0.95  # share of the error that remains after such a step, from which on more paths are not tried
 
 
 def learn_operator(
@@ -169,7 +162,7 @@ def _to_tolerance(
     learn: Callable[[int], list[MarkovOperator]], count: int, tol: float, max_paths: int | None
 ) -> list[MarkovOperator]:
     """Learn from more and more paths, until the worst error is at most ``tol``."""
-    most = _MOST_GROWTH * count if max_paths is None else as_count(max_paths, "max_paths", count)
+    most = defaults.paths.MOST_GROWTH * count if max_paths is None else as_count(max_paths, "max_paths", count)
     before = math.inf
     while True:
         with warnings.catch_warnings(record=True) as caught:  # only the warnings of the last fit hold
@@ -177,13 +170,16 @@ def _to_tolerance(
             operators = learn(count)
         error, stderr = max((op.quality.error or 0.0, op.quality.error_stderr or 0.0) for op in operators)
         reason = f"max_paths = {most:,} allows no more" if count >= most else None
-        if error - 2 * stderr > _STALLED * before:
+        if error - 2 * stderr > defaults.paths.STALLED * before:
             reason = (
                 "more paths have stopped helping, so the model is the limit; try a smaller domain or a shorter time"
             )
         if error + stderr / 2 <= tol or reason:
             break
-        count, before = min(int(count * np.clip(((error + stderr) / tol) ** 2, *_GROWTH)), most), error + stderr
+        count, before = (
+            min(int(count * np.clip(((error + stderr) / tol) ** 2, *defaults.paths.GROWTH)), most),
+            error + stderr,
+        )
     for record in caught:
         warn(str(record.message)) if record.category is AccuracyWarning else warnings.warn(record.message, stacklevel=1)
     if error > tol:
@@ -202,7 +198,7 @@ def _learn(
 ) -> list[MarkovOperator]:
     paths = _Paths(runs[-1], box, tuple(run.t for run in runs), child_seed(root, 0))
     replicates = _replicates(replace(paths, seed=child_seed(root, 2)), count, executor)
-    if settings.mapped and count >= _MIRROR_FROM and not paths.weighted:
+    if settings.mapped and count >= defaults.paths.MIRROR_FROM and not paths.weighted:
         paths = replace(paths, mirrored=all(own.mirroring_pays for own in replicates))
     d, copies, operators = len(box), 1 + paths.mirrored, []
     labels = pair_labels(variables) + [("mirrored", variable) for variable in variables] * paths.mirrored
@@ -269,9 +265,12 @@ def _any_inside(inside: Any, points: Array) -> bool:
 
 def _replicates(paths: _Paths, count: int, executor: Any) -> list[Replicates]:
     """For each time, mirrored pairs from a few starts: a small share of ``count`` paths."""
-    d, each = len(paths.box), 2 * _REPLICATE_STARTS
-    pairs = max(min(int(_REPLICATE_SHARE * count), _REPLICATE_VALUES // d) // each, _FEWEST_PAIRS)
-    x0 = uniform_starts(paths.box, _REPLICATE_STARTS, child_seed(paths.seed, 0))
+    d, each = len(paths.box), 2 * defaults.paths.REPLICATE_STARTS
+    pairs = max(
+        min(int(defaults.paths.REPLICATE_SHARE * count), defaults.paths.REPLICATE_VALUES // d) // each,
+        defaults.paths.FEWEST_PAIRS,
+    )
+    x0 = uniform_starts(paths.box, defaults.paths.REPLICATE_STARTS, child_seed(paths.seed, 0))
     task = np.repeat(x0, pairs, axis=0), child_seed(paths.seed, 1)
     (ends,) = executor_map(replace(paths, mirrored=True).ends, [task], executor)
     ends = ends.swapaxes(1, 2).reshape(len(ends), len(x0), 2 * pairs, -1)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block
 from treenet.functions import Density
@@ -19,15 +20,10 @@ from treenet.markov.operators.model import Model
 from treenet.network import Tree
 from treenet.runtime import thread_map
 
-# Frequencies are in units of one over the standard deviation. The slowest wave stands for the mean and counts most.
-_LONE = np.array([0.5, 1.25, 2.5, 5])
-_LONE_WEIGHTS = np.array([2.5, 0.3, 0.08, 0.02])
+_LONE = np.array(defaults.judge.LONE)
+_LONE_WEIGHTS = np.array(defaults.judge.LONE_WEIGHTS)
 _ACROSS = np.linspace(-2, 2, 17)
-_WAVES = 2  # across sites, for each pair
-_WAVE_WEIGHT = 0.25
-_MOST_VALUES, _FEWEST_ROWS = 200_000, 600  # with many sites each pair says more, and costs more to judge
 _CHUNK = 1024
-_FLAGGED = 4.0  # the greatest squared error of a wave, which is also the loss where the model has no answer
 
 
 class Judge:
@@ -36,7 +32,7 @@ class Judge:
     def __init__(self, held_out: Block, sites: Tree, bases: Sequence[FullBasis], seed: np.random.SeedSequence) -> None:
         d, self._sites = len(sites.variables), sites
         held_out = held_out.where(np.all([b.contains(v) for b, v in zip(bases, held_out.rows.T, strict=True)], axis=0))
-        stride = -(-len(held_out.rows) // max(_MOST_VALUES // d, _FEWEST_ROWS))
+        stride = -(-len(held_out.rows) // max(defaults.judge.MOST_VALUES // d, defaults.judge.FEWEST_ROWS))
         held_out = held_out.where(slice(None, None, stride or 1))
         self._x, y, self.weights = held_out.rows[:, :d], np.array(held_out.rows[:, d:].T), held_out.weights
         self._frequencies = np.array([_frequencies(basis, values) for basis, values in zip(bases[d:], y, strict=True)])
@@ -54,7 +50,7 @@ class Judge:
             lone, across = model.waves(self._x[part], self._frequencies, len(_LONE), self._picks[..., part])
             losses = self._loss(lone - self._lone[..., part], across - self._across[:, part])
             if model.wave_draws:  # their own noise is no fault of the model
-                losses -= _WAVE_WEIGHT * np.mean(1 - np.abs(across) ** 2, axis=0) / (model.wave_draws - 1)
+                losses -= defaults.judge.WAVE_WEIGHT * np.mean(1 - np.abs(across) ** 2, axis=0) / (model.wave_draws - 1)
             return losses
 
         return np.concatenate(list(thread_map(chunk, range(0, len(self._x), length))))
@@ -62,8 +58,10 @@ class Judge:
     @staticmethod
     def _loss(lone: Array, across: Array) -> Array:
         with np.errstate(all="ignore"):
-            lone, across = (np.fmin(errors.real**2 + errors.imag**2, _FLAGGED) for errors in (lone, across))
-        return _LONE_WEIGHTS @ lone.mean(axis=0) + _WAVE_WEIGHT * across.mean(axis=0)
+            lone, across = (
+                np.fmin(errors.real**2 + errors.imag**2, defaults.judge.FLAGGED) for errors in (lone, across)
+            )
+        return _LONE_WEIGHTS @ lone.mean(axis=0) + defaults.judge.WAVE_WEIGHT * across.mean(axis=0)
 
     def mean_loss(self, model: Model | Density) -> float:
         return float(np.average(self.losses(model), weights=self.weights))
@@ -76,8 +74,8 @@ class Judge:
 
 
 def _random_waves(sites: Tree, count: int, rng: np.random.Generator) -> Array:
-    """``(_WAVES, d, count)`` places in `_ACROSS`. Each wave covers a run of sites in the tree's order."""
-    d, shape = len(sites.variables), (_WAVES, 1, count)
+    """``(defaults.judge.WAVES, d, count)`` places in `_ACROSS`. Each wave covers a run of sites in the tree's order."""
+    d, shape = len(sites.variables), (defaults.judge.WAVES, 1, count)
     place = np.argsort([column for node in sites.nodes for column in node.columns])
     width = np.exp(rng.uniform(np.log(min(d, 2)), np.log(d + 1), shape)).astype(int)
     offset = place[:, None] - rng.integers(d - width + 1)

@@ -12,22 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from treenet import defaults
 from treenet.inputs import Array, as_count, child_seed
 from treenet.markov.learning.noise import Frame
 from treenet.markov.learning.problem import Problem
 from treenet.markov.operators.shifted import Shifted
 from treenet.registry import register
 from treenet.training import maps
-
-JUMPS_MARGIN = -1.5  # standard errors by which it may trail: the contest hardly sees the rare moves that it counts
-_MOST_VARIABLES = 64  # with more, what the states forget always outweighs what they keep
-_PAIRS = 2**16  # that are fitted
-_STATES, _PAIRS_FOR_EACH = 64, 400  # the most states, and the pairs that pay for one
-_FEWEST_ENDS = 8  # in a state that is kept
-_ESCAPES = 4.0, 40.0  # exits granted to a state with no pairs, so that chance makes no trap; and pairs that fade them
-_SLOW = 0.5  # correlation from start to end, from which a direction is slow; without one this candidate stays out
-_ROUNDS = 8  # after which the held-out loss hardly moves
-_PRIOR = 4.0  # points of the states' average spread that each state is given, so that none collapses
 
 
 @register("markov.Softmax")
@@ -89,7 +80,7 @@ class _Statistics:
         centres = np.where(self.angle, np.arctan2(first, second), first)
         spreads = np.maximum(np.where(self.angle, 1 - np.hypot(first, second), second - first**2), 1e-8)
         shared = sizes @ spreads / sizes.sum()
-        spreads = (sizes[:, None] * spreads + _PRIOR * shared) / (sizes[:, None] + _PRIOR)
+        spreads = (sizes[:, None] * spreads + defaults.jumps.PRIOR * shared) / (sizes[:, None] + defaults.jumps.PRIOR)
         length = np.clip(1 - shared, 0.01, 1 - 1e-8)  # of an angle's mean as a point of the plane
         sharpness = np.where(self.angle, length * (2 - length**2) / (1 - length**2), 1 / shared)
         slopes = np.where(self.angle, np.sin(centres), centres), self.angle * np.cos(centres)
@@ -104,7 +95,7 @@ def _first_states(x: Array, y: Array, count: int, rng: np.random.Generator) -> l
     variances, axes = np.linalg.eigh(x.T @ x / len(x))
     white = axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9])
     kept, directions = np.linalg.eigh(white.T @ (x.T @ y + y.T @ x) @ white / (2 * len(x)))
-    if not (kept > _SLOW).any():
+    if not (kept > defaults.jumps.SLOW).any():
         return None
     slow = white @ directions * np.clip(kept, 0, 1)
     centres = scattered(x @ slow, count, rng)
@@ -115,21 +106,21 @@ def _first_states(x: Array, y: Array, count: int, rng: np.random.Generator) -> l
 def fit_jumps(frame: Frame, problem: Problem) -> Shifted | None:
     """The model, or None if the data are not of its kind."""
     d, rng = problem.d, np.random.default_rng(child_seed(problem.seed, 7))
-    if problem.uniform or d > _MOST_VARIABLES:
+    if problem.uniform or d > defaults.jumps.MOST_VARIABLES:
         return None
-    block = problem.samples.subsample(_PAIRS, child_seed(problem.seed, 8))
+    block = problem.samples.subsample(defaults.jumps.PAIRS, child_seed(problem.seed, 8))
     (x, y), weights = np.hsplit(block.rows, 2), block.row_weights / block.row_weights.mean()
     angle, spans = np.array([b.periodic for b in frame.y_bases]), np.ptp([b.domain for b in frame.y_bases], axis=1)
     statistics = _Statistics(angle, y.mean(axis=0), np.where(angle, spans / (2 * np.pi), y.std(axis=0) + 1e-300))
     x, y = statistics(x), statistics(y)
-    shares = _first_states(x, y, min(_STATES, len(x) // _PAIRS_FOR_EACH + 2), rng)
+    shares = _first_states(x, y, min(defaults.jumps.STATES, len(x) // defaults.jumps.PAIRS_FOR_EACH + 2), rng)
     if shares is None:
         return None
     now, later = (part * weights for part in shares)
     counts = now @ shares[1].T
-    for _ in range(_ROUNDS):
+    for _ in range(defaults.jumps.ROUNDS):
         sizes = now.sum(axis=1) + later.sum(axis=1)
-        kept = sizes >= 2 * _FEWEST_ENDS
+        kept = sizes >= 2 * defaults.jumps.FEWEST_ENDS
         centres, widths, logs = statistics.states((now @ x + later @ y)[kept], sizes[kept])
         counts, shares_of = counts[np.ix_(kept, kept)] + 1e-6, Softmax(len(centres))
         now, later = shares_of(logs(x.T)), shares_of(logs(y.T))
@@ -137,7 +128,10 @@ def fit_jumps(frame: Frame, problem: Problem) -> Shifted | None:
         scales = weights / np.sum(now * ahead, axis=0)
         counts = counts * ((now * scales) @ later.T)
         now, later = now * ahead * scales, later * behind * scales
-    counts += np.outer(_ESCAPES[0] * np.exp(-counts.sum(axis=1) / _ESCAPES[1]), counts.sum(axis=0) / counts.sum())
+    counts += np.outer(
+        defaults.jumps.ESCAPES[0] * np.exp(-counts.sum(axis=1) / defaults.jumps.ESCAPES[1]),
+        counts.sum(axis=0) / counts.sum(),
+    )
     totals, widths = counts.sum(axis=1), np.minimum(widths, spans)
     stack = maps.Stack(d, (), (), np.arange(d))
     steps = (

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, Samples
 from treenet.functions import Density
@@ -22,23 +23,6 @@ from treenet.markov.learning.latent_tree import Family, Zone, block_size, family
 from treenet.network import Tree, TreeTensor
 from treenet.runtime import single_threaded
 from treenet.training import Budget, ConditionalObjective, LatentTree, TrainingReport, descend
-
-_PILOT_VALUES = 2**21  # numbers from which the knots, the blocks and the first tables are read
-_USUAL_PAIRS = 50_000  # for which the sizes below hold
-_GROWTH = 0.15  # power of the number of pairs with which states and splines grow
-_SPLINES = 12, 20  # for an x, whose effect is smooth, and for a y
-_LEAF_STATES = 2, 4  # of an x and of a y
-_MOST_STATES = 16  # of a node: its table grows with their cube
-_WIDENING = 0.4  # power of the sites below a node with which its states grow: there are fewer large nodes
-_SMALL_MODEL = 240, 12  # few sites afford more: a node has at least the first over their number, up to the second
-_EPOCHS = 4  # for the usual number of pairs; more gain little
-_HASTE = 0.4  # power of the pairs with which epochs fall, so that the work of ever larger models stays about linear
-_MOST_EPOCHS = 12  # beyond which a tree learns the noise
-_BATCH = 64  # one tile of the compiled sweep: many small steps do better than few large ones
-_LOOKS = 3  # at the held-out pairs, each of which costs about a tenth of the training
-_RATE = 0.2  # first step in the logs of the tables; the result is much the same from 0.1 to 0.3
-_OWN_RATES = 0.15, 0.7  # of a node's own part against the part that it shares: on a lattice, and elsewhere
-_SHORTFALL = 0.1  # share of the rival's gain that may be lacking when half the budget is spent
 
 
 @dataclass(frozen=True)
@@ -58,19 +42,26 @@ def supports(bases: Sequence[FullBasis]) -> bool:
 
 def _states(family: Family, d: int, growth: float) -> int:
     if family.zone is Zone.ENCODER:
-        states = _LEAF_STATES[0] * (1 + np.log2(family.sites))
+        states = defaults.latent.LEAF_STATES[0] * (1 + np.log2(family.sites))
     else:
-        states = min(_LEAF_STATES[1] * family.sites**_WIDENING, _MOST_STATES)
-    return max(round(growth * max(states, min(_SMALL_MODEL[0] / d, _SMALL_MODEL[1]))), 2)
+        states = min(
+            defaults.latent.LEAF_STATES[1] * family.sites**defaults.latent.WIDENING, defaults.latent.MOST_STATES
+        )
+    return max(round(growth * max(states, min(defaults.latent.SMALL_MODEL[0] / d, defaults.latent.SMALL_MODEL[1]))), 2)
 
 
 def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pilot: Block) -> tuple[LatentTree, Array]:
     """The layout for ``count`` pairs, and the logs of its first tables."""
-    d, growth = len(plan.sites.variables), (count / _USUAL_PAIRS) ** _GROWTH
+    d, growth = len(plan.sites.variables), (count / defaults.latent.USUAL_PAIRS) ** defaults.latent.GROWTH
     pilot = pilot.where(np.all([b.contains(v) for b, v in zip(plan.bases, pilot.rows.T, strict=True)], axis=0)).usable()
     with single_threaded():
         tree = kernel_tree(plan.sites, block_size(plan.sites, *np.split(pilot.rows.T, 2)))
-    bases = leaf_bases(plan.bases, pilot.rows, (_SPLINES[0], round(growth * _SPLINES[1])), plan.group.flips)
+    bases = leaf_bases(
+        plan.bases,
+        pilot.rows,
+        (defaults.latent.SPLINES[0], round(growth * defaults.latent.SPLINES[1])),
+        plan.group.flips,
+    )
     states = [_states(family_of(node), d, growth) for node in tree.nodes[:-1]]
     states = [*(min(own, plan.max_rank or own) for own in states), 1]
     legs = [states[tree.node_of(variable).index] for variable in tree.variables]
@@ -79,13 +70,24 @@ def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pil
 
 
 def _budget(plan: KernelPlan, count: int) -> Budget:
-    epochs = float(np.clip(_EPOCHS * (_USUAL_PAIRS / count) ** _HASTE, 1, _MOST_EPOCHS))
-    return Budget(epochs, _BATCH, [_OWN_RATES[plan.sites.positions is None] * _RATE, _RATE], _LOOKS)
+    epochs = float(
+        np.clip(
+            defaults.latent.EPOCHS * (defaults.latent.USUAL_PAIRS / count) ** defaults.latent.HASTE,
+            1,
+            defaults.latent.MOST_EPOCHS,
+        )
+    )
+    return Budget(
+        epochs,
+        defaults.latent.BATCH,
+        [defaults.latent.OWN_RATES[plan.sites.positions is None] * defaults.latent.RATE, defaults.latent.RATE],
+        defaults.latent.LOOKS,
+    )
 
 
 def _hopeless(blank: float, rival: float, losses: Sequence[float], spent: float) -> bool:
     """The bar rises as the budget is spent."""
-    return min(losses) > rival + (blank - rival) * _SHORTFALL * (1 - spent) / spent
+    return min(losses) > rival + (blank - rival) * defaults.latent.SHORTFALL * (1 - spent) / spent
 
 
 def train_kernel(
@@ -102,7 +104,7 @@ def train_kernel(
 
     ``race`` is the loss of ignoring all dependence, and that of a rival. Training ends if it cannot catch the rival.
     """
-    pilot = max(_PILOT_VALUES // len(plan.bases), 2048)
+    pilot = max(defaults.latent.PILOT_VALUES // len(plan.bases), 2048)
     model, start = samples.inspect(partial(_first_model, plan, count, child_seed(seed, 0)), pilot)
     objective = ConditionalObjective(model, start, plan.group.draw, mirrored=plan.group.flips)
     with samples.map(model.read).stored(count) as cells:

@@ -14,11 +14,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
 from treenet.network import Node, Tree
-
-_LARGEST_BLOCK = 8  # deeper encoders overstate the response to starts that are much smoother than the samples
-_BLOCK_SHARE = 0.7  # of the x-y correlation that must survive averaging over blocks
 
 
 class Zone(Enum):
@@ -56,7 +54,7 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
     x, y = ((side - side.mean(axis=1)[:, None]) / (side.std(axis=1)[:, None] + 1e-300) for side in (x, y))
     halves = [a @ b.T for a, b in zip(np.array_split(x, 2, axis=1), np.array_split(y, 2, axis=1), strict=True)]
     squares, best = np.sum(halves[0] * halves[1], axis=1), 1
-    for size in (2**k for k in range(1, _LARGEST_BLOCK.bit_length())):
+    for size in (2**k for k in range(1, defaults.latent.LARGEST_BLOCK.bit_length())):
         tree = kernel_tree(sites, size)
         encoders = [node for node in tree.nodes if family_of(node).zone is Zone.ENCODER]
         blocks = [tree.columns_below(node) for node in encoders if family_of(node.parent).zone is Zone.TOP]
@@ -64,7 +62,7 @@ def block_size(sites: Tree, x: Array, y: Array) -> int:
         first = widths.cumsum() - widths
         a, b = (np.add.reduceat(np.add.reduceat(half[order], first)[:, order], first, axis=1) for half in halves)
         kept = (a * b / np.outer(widths, widths))[widths > 1].sum()
-        if kept >= _BLOCK_SHARE * np.add.reduceat(squares[order], first)[widths > 1].sum() > 0:
+        if kept >= defaults.latent.BLOCK_SHARE * np.add.reduceat(squares[order], first)[widths > 1].sum() > 0:
             best = size
     return best
 

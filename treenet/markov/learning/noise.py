@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, batch_means
 from treenet.inputs import Array
@@ -21,10 +22,7 @@ from treenet.markov.learning.workshop import Workshop
 from treenet.markov.operators.shifted import Shifted, ranges_of
 from treenet.network import Tree
 
-_SITES_PER_PASS = 48  # with more, the noise is learned from a share of the starts
-_THRESHOLDS = (np.inf, 3.0, 1.5, 0.0)  # standard errors by which small correlations are shrunk
 _LEAST_EIGENVALUE = 1e-4
-_WIDEST_CHORD = 1.96  # mean of 2 - 2 cos, from which on an angle's noise counts as uniform
 
 
 class Frame(NamedTuple):
@@ -61,7 +59,7 @@ class Noise:
 
 def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop | None) -> Noise:
     """Gaussian noise. With a ``workshop`` its width may depend on the start."""
-    d, table, angles = len(seen), centre.table.thinned(max(len(seen) // _SITES_PER_PASS, 1)), chart.angles
+    d, table, angles = len(seen), centre.table.thinned(max(len(seen) // defaults.noise.SITES_PER_PASS, 1)), chart.angles
     ends = np.arange(d, table.stack.n_inputs).reshape(-1, d)
     table, gaps = table.derive(lambda ys, m: [chart.gaps(y, m) for y in ys], ends, centre.rows)
 
@@ -85,7 +83,9 @@ def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop
     def widths(values: Any) -> Any:
         variances = typical * np.exp(np.clip(values, *limits))
         variances[angles] = (
-            -2 * np.log(1 - np.minimum(variances[angles], _WIDEST_CHORD) / 2) / chart.frequency[angles] ** 2
+            -2
+            * np.log(1 - np.minimum(variances[angles], defaults.noise.WIDEST_CHORD) / 2)
+            / chart.frequency[angles] ** 2
         )
         return np.sqrt(variances)
 
@@ -134,7 +134,7 @@ def correlated(noise: Noise) -> Noise:
     std = np.sqrt(np.diag(total) + 1e-300)
     raw, held, stderr = total / np.outer(std, std), noise.held, noise.table.count**-0.5
     best: Any = None
-    for threshold in _THRESHOLDS:
+    for threshold in defaults.noise.THRESHOLDS:
         with np.errstate(divide="ignore"):
             shrunk = raw * np.maximum(1 - (threshold * stderr / raw) ** 2, 0)
         losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], valid_correlation(shrunk))

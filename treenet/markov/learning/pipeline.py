@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis, optional_bases, orthonormal
 from treenet.data import Block, Samples
 from treenet.errors import warn
@@ -34,14 +35,6 @@ from treenet.markov.operators.survival import Survival
 from treenet.markov.sde.dynamics import Dynamics
 from treenet.markov.sde.symmetry import Symmetry
 from treenet.network import Tree
-
-_PILOT_VALUES = 2**21  # numbers in the subsample from which trees, maps and symmetries are judged
-_HELD_OUT_VALUES = 2**22
-_HELD_OUT_ROOTS = 20  # at most this many times the root of the number of pairs are held out, and at most a tenth
-_BLURRED = 0.5  # correlation of a sketch's last modes, above which the modes that were cut must matter
-_FEWEST = 10  # pairs below which nothing is fitted
-_LINEAR_FROM = 50  # pairs below which none are held out for the models with a map
-_FEW = 500  # and for the trees, which then warn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,14 +82,14 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
     if (
         not options.fixed
         and held is not None
-        and _inside(setup.bases[:d], held).usable().rows.shape[0] >= _LINEAR_FROM // 10
+        and _inside(setup.bases[:d], held).usable().rows.shape[0] >= defaults.pairs.LINEAR_FROM // 10
     ):
         with ExitStack() as scope:
             mapped = _mapped(samples, held, extent, setup, origin, problem, scope) if options.mapped else None
             selection = Selection(problem, trees, mapped)
             return _operator(problem, selection.model, selection.sketch, selection, setup.chart, origin, seed)
     if options.method in ("latent", "linear", "shifted"):
-        least = _LINEAR_FROM if options.mapped else _FEW
+        least = defaults.pairs.LINEAR_FROM if options.mapped else defaults.pairs.FEW
         raise ValueError(
             f"method={options.method!r} needs at least {least} pairs inside the domain; use method='paper'"
         )
@@ -105,7 +98,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
 
 
 def _pilot_rows(d: int) -> int:
-    return int(np.clip(_PILOT_VALUES // (2 * d), 2048, 32768))
+    return int(np.clip(defaults.pairs.PILOT_VALUES // (2 * d), 2048, 32768))
 
 
 def _unfolded(d: int, block: Block) -> Block:
@@ -128,8 +121,10 @@ def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, opt
     d = len(variables)
     summary = samples.summary("simulating" if origin.dynamics else "reading", options.progress)
     count = summary.count * origin.copies
-    if count < _FEWEST:
-        raise ValueError(f"there are only {count} pairs; a fit needs at least {_FEWEST}, and thousands to be good")
+    if count < defaults.pairs.FEWEST:
+        raise ValueError(
+            f"there are only {count} pairs; a fit needs at least {defaults.pairs.FEWEST}, and thousands to be good"
+        )
     low, high = summary.low.reshape(-1, d), summary.high.reshape(-1, d)
     ranges = np.column_stack([np.append(low[0], low[1:].min(axis=0)), np.append(high[0], high[1:].max(axis=0))])
     for name, side in zip(origin.names, (ranges[:d], ranges[d:]), strict=True):
@@ -144,9 +139,15 @@ def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, opt
 
 
 def _split(samples: Samples, pairs: int, d: int, origin: Origin, options: FitOptions) -> tuple[Samples, Block | None]:
-    if pairs < (_LINEAR_FROM if options.mapped else _FEW) or (options.fixed and origin.dynamics):
+    if pairs < (defaults.pairs.LINEAR_FROM if options.mapped else defaults.pairs.FEW) or (
+        options.fixed and origin.dynamics
+    ):
         return samples, None
-    count = min(pairs // 10, int(_HELD_OUT_ROOTS * math.sqrt(pairs)), max(_HELD_OUT_VALUES // (2 * d), 1000))
+    count = min(
+        pairs // 10,
+        int(defaults.pairs.HELD_OUT_ROOTS * math.sqrt(pairs)),
+        max(defaults.pairs.HELD_OUT_VALUES // (2 * d), 1000),
+    )
     count = count // origin.copies
     # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
     run = max(min(8 * origin.lag, count // 8) if origin.lag else min(16, count // 40), 1)
@@ -199,9 +200,9 @@ def _operator(
         model, chart, problem.samples, problem.held_out, origin.replicates, origin.survival
     )
     draws = draw_check.check(model, problem)
-    if problem.count < (_FEW if isinstance(model, Conditional) else _LINEAR_FROM):
+    if problem.count < (defaults.pairs.FEW if isinstance(model, Conditional) else defaults.pairs.LINEAR_FROM):
         warn(f"a fit to only {problem.count} pairs is mostly noise")
-    if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > _BLURRED):
+    if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > defaults.pairs.BLURRED):
         remedy = "Use more paths" if problem.options.mapped else "Leave out method, or raise degree and max_rank"
         when = "" if origin.t is None else f" after the time {origin.t:g}"
         warn(

@@ -9,25 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import batch_means
 from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
 from treenet.markov.learning.table import Field, Table, like, rows_of
 from treenet.markov.learning.workshop import DISTANT, NARROW, TIED, WIDE, Design, Workshop, arranged
 from treenet.training import maps
-
-_CLEAR = 2.0  # standard errors by which a stage must gain
-_TRAINED = 1.0  # and a perceptron, whose training has already been stopped on held-out starts
-_SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing
-_WORTH = (2e-5, 30_000)  # the least gain in the loss that pays for a stage, and the starts from which on it falls
-_PROMISING = 1.5  # times that least gain, which a round of products must be able to reach for perceptrons to be tried
-_SITES_PER_PASS = 32  # of a lattice; with more, terms that are not tied are fitted to a share of the starts
-_ROUNDS = 6  # of sparse products
-_PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
-_TRAINS_FROM = 1000  # starts times sites, below which a perceptron only fits noise
-_LARGEST_RATIO = 100.0  # of a squared residual to its mean, so that one outlier cannot throw a step
-_RICH = 0.1  # share of the loss that a narrow perceptron must remove, for a wide one to be tried
-_MANY_TARGETS = 16  # or the number of targets that a narrow one cannot serve
 
 
 class Mean:
@@ -54,13 +42,15 @@ class LogMean:
 
     @staticmethod
     def residual(targets: Array, predictions: Array) -> Array:
-        return np.minimum(LogMean.rest(targets, predictions), _LARGEST_RATIO) - 1
+        return np.minimum(LogMean.rest(targets, predictions), defaults.centre.LARGEST_RATIO) - 1
 
     @staticmethod
     def head(out: Array, rest: Array) -> tuple[Array, Array]:
         ratios = rest * np.exp(-np.clip(out, -30, 30))
-        held = np.minimum(ratios, _LARGEST_RATIO)
-        return np.mean(held * (1 + np.log(np.maximum(ratios / _LARGEST_RATIO, 1))) + out, axis=0) / 4, 1 - held
+        held = np.minimum(ratios, defaults.centre.LARGEST_RATIO)
+        return np.mean(
+            held * (1 + np.log(np.maximum(ratios / defaults.centre.LARGEST_RATIO, 1))) + out, axis=0
+        ) / 4, 1 - held
 
 
 class Stage(NamedTuple):
@@ -78,7 +68,7 @@ class Regression:
         self._name, self._targets, self._link, self._workshop = name, targets, link, workshop
         self._target_rows, self._least_gain = (
             rows_of(targets),
-            _WORTH[0] * min(_WORTH[1] / table.count, 1) / link.effort**2,
+            defaults.centre.WORTH[0] * min(defaults.centre.WORTH[1] / table.count, 1) / link.effort**2,
         )
         self.best = self._stage(*table.derive(lambda: np.zeros(len(self._target_rows))))
         self.stages: list[str] = []
@@ -90,7 +80,7 @@ class Regression:
     def _gain(self, stage: Stage) -> tuple[Any, Any]:
         return batch_means(self.best.losses - stage.losses, stage.table.held_out.weights)
 
-    def offer(self, name: str, table: Table, rows: Array, clear: float = _CLEAR) -> bool:
+    def offer(self, name: str, table: Table, rows: Array, clear: float = defaults.centre.CLEAR) -> bool:
         """Keep these predictions if they gain ``clear`` standard errors, and enough to matter."""
         stage = self._stage(table, rows)
         gain, stderr = self._gain(stage)
@@ -112,7 +102,11 @@ class Regression:
 
     def _thinned(self, table: Table) -> Table:
         lattice = self._workshop.lattice
-        return table if lattice is None else table.thinned(max(lattice.cells.shape[1] // _SITES_PER_PASS, 1))
+        return (
+            table
+            if lattice is None
+            else table.thinned(max(lattice.cells.shape[1] // defaults.centre.SITES_PER_PASS, 1))
+        )
 
     def moments(self, table: Table, features: Array) -> maps.Moments:
         return maps.moments_of(self._thinned(table).view(np.concatenate([features, self._target_rows])))
@@ -146,20 +140,23 @@ class Regression:
             return
         trial = self._stage(*table.then(grown.circuit(), np.concatenate([rows_of(features), extra])[grown.used]))
         gain, stderr = self._gain(trial)
-        if abs(gain) + _CLEAR * stderr > _PROMISING * self._least_gain:  # else what shows is too small to matter
+        # Under this, what shows is too small to matter.
+        if abs(gain) + defaults.centre.CLEAR * stderr > defaults.centre.PROMISING * self._least_gain:
             table, predictions = self._perceptrons(table, features, moments)
             if predictions:
                 features = [*features, *(own for rows in predictions for own in like(self._targets, rows))]
                 table = table.storing(np.concatenate(predictions))
                 self.best = self.best._replace(table=table)
                 _, grown = self._start_products(table, features, extra)
-        for _ in range(_ROUNDS):
+        for _ in range(defaults.centre.ROUNDS):
             rows = np.concatenate([rows_of(features), extra])
             before = self.best.losses.mean()
             # Each term has passed a test on the training rows, so the held-out ones need only not contradict it.
             if grown is None or not self.offer("products", *table.then(grown.circuit(), rows[grown.used]), -1):
                 break
-            if before - self.best.losses.mean() < max(self._least_gain, _SLOWED * before * self._link.scaled):
+            if before - self.best.losses.mean() < max(
+                self._least_gain, defaults.centre.SLOWED * before * self._link.scaled
+            ):
                 break
             grown = self._grown(grown, table, features, extra)
 
@@ -168,7 +165,7 @@ class Regression:
         lattice, linear = self._workshop.lattice, self.best
         found: list[Array] = []
         table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
-        if lattice is not None and table.count * lattice.cells.shape[1] >= _TRAINS_FROM:
+        if lattice is not None and table.count * lattice.cells.shape[1] >= defaults.centre.TRAINS_FROM:
             base = self._tied_linear(table, features, moments, lattice)
             if (
                 self._perceive("convolution", *base, features, DISTANT if lattice.distant else TIED, lattice)
@@ -176,14 +173,14 @@ class Regression:
             ):
                 return self.best.table, [self.best.rows]
         for kind, design in (("perceptron", NARROW), ("wide perceptron", WIDE)):
-            if table.count < _TRAINS_FROM:
+            if table.count < defaults.centre.TRAINS_FROM:
                 break
             stage = self._perceive(kind, table, linear.rows, features, design, None)
             if stage is not self.best:
                 break
             table, found = stage.table, [*found, stage.rows]
             gain = np.mean(linear.losses - stage.losses) / (linear.losses.mean() if self._link.scaled else 1)
-            if gain < _RICH and len(linear.rows) <= _MANY_TARGETS:
+            if gain < defaults.centre.RICH and len(linear.rows) <= defaults.centre.MANY_TARGETS:
                 break
         return table, found
 
@@ -197,7 +194,11 @@ class Regression:
                 offsets=np.log(sparse.offsets),
                 coefficients=[c / (2 * m) for c, m in zip(sparse.coefficients, sparse.offsets, strict=True)],
             )
-        self.offer("sparse", *table.then(sparse.circuit(), rows[sparse.used]), 0 if self._link.scaled else _CLEAR)
+        self.offer(
+            "sparse",
+            *table.then(sparse.circuit(), rows[sparse.used]),
+            0 if self._link.scaled else defaults.centre.CLEAR,
+        )
         return moments, None if self.settled else self._grown(sparse, table, features, extra)
 
     def _grown(self, products: maps.Products, table: Table, features: Sequence[Field], extra: Array) -> Any:
@@ -240,7 +241,7 @@ class Regression:
             name, table, features, [like(self._targets, rest)], self._link.head, design, lattice
         )
         table, rows = table.derive(lambda a, b: a + scales * b, base, out[np.argsort(order)])
-        if not self.offer(kind, table, rows, _TRAINED):
+        if not self.offer(kind, table, rows, defaults.centre.TRAINED):
             return self._stage(table, rows)
         self._workshop.reports[name] = report
         return self.best
@@ -258,5 +259,5 @@ def _own_coefficients(moments: maps.Moments, count: int, own: Sequence[Array]) -
 def leading_directions(linear: maps.Affine) -> maps.Affine:
     """The combinations of the features that a linear map reads most."""
     values, vectors = np.linalg.eigh(linear.matrix.T @ linear.matrix)
-    count = min(_PROJECTIONS, math.floor(len(values) / 2))
+    count = min(defaults.centre.PROJECTIONS, math.floor(len(values) / 2))
     return maps.Affine(vectors[:, len(values) - count :].T, np.zeros(count))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array
-
-_OPPOSED = -0.3  # correlation between the ends of mirrored paths, below which mirroring is worth half the starts
 
 
 def uniform_starts(box: Array, n: int, seed: np.random.SeedSequence) -> Array:
@@ -31,4 +30,4 @@ class Replicates(NamedTuple):
         variances = np.mean(deviations**2, axis=(0, 1))
         covariances = np.mean(deviations[:, ::2] * deviations[:, 1::2], axis=(0, 1))
         noisy = variances > 1e-20 * self.ends.var(axis=(0, 1))
-        return bool(noisy.any() and np.mean(covariances[noisy] / variances[noisy]) < _OPPOSED)
+        return bool(noisy.any() and np.mean(covariances[noisy] / variances[noisy]) < defaults.paths.OPPOSED)

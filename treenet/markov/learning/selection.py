@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import warn
 from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, sketches
-from treenet.markov.learning.jumps import JUMPS_MARGIN, fit_jumps
+from treenet.markov.learning.jumps import fit_jumps
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.shifted_fits import Mapped, ShiftedFits
 from treenet.markov.learning.sketches import Attempt, Sketched
@@ -22,12 +23,6 @@ from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.model import Model
 from treenet.network import Tree
 from treenet.training import TrainingReport
-
-_TREES_FROM = 5000  # pairs; with fewer, the many parameters of a latent tree only fit the noise
-_NEAR = 3.0  # standard errors by which a first sketch may trail, for others to be worth their passes
-_SHAPES_FROM = 1250  # and noise is taken to be Gaussian
-_PROVEN = -2.0  # standard errors by which a model may trail, if it has won on a finer loss
-_SKETCH_MARGIN = 2.0  # standard errors by which a signed sketch must win, since it can be undefined in places
 
 
 @dataclass
@@ -54,18 +49,18 @@ class Selection:
             self._enter_sketches(plain=True)
         for candidate in problem.options.candidates:
             self.contest.enter(candidate)
-        if method == "latent" and self.joint_behind < -4:
+        if method == "latent" and self.joint_behind < -defaults.selection.CLEARLY_BEHIND:
             warn("a sketch forecasts held-out pairs clearly better than this latent kernel; leave method out")
 
     def _enter_shifted(self, fits: ShiftedFits) -> None:
         """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts."""
-        auto, enough = self.problem.options.method == "auto", self.problem.count >= _SHAPES_FROM
+        auto, enough = self.problem.options.method == "auto", self.problem.count >= defaults.selection.SHAPES_FROM
         if enough and fits.splits:  # a copula goes first, and is all that is needed if it is well ahead of a sketch
-            self._enter("shifted copula", fits.copula, _PROVEN)
+            self._enter("shifted copula", fits.copula, defaults.selection.PROVEN)
             self._enter_sketches(plain=True)
-            if self.joint_behind > _NEAR:
+            if self.joint_behind > defaults.selection.NEAR:
                 return
-        margin = 1.0 if enough and fits.splits else _PROVEN
+        margin = 1.0 if enough and fits.splits else defaults.selection.PROVEN
         self._enter("shifted", fits.gaussian, margin)
         self._enter("shifted log-normal", fits.log_normal, margin)
         if enough and (fits.shaped or not fits.logged):
@@ -78,11 +73,11 @@ class Selection:
     def _enter_trees(self) -> None:
         problem, method = self.problem, self.problem.options.method
         self._enter_sketches(plain=False)
-        if method == "latent" or (method == "auto" and problem.count >= _TREES_FROM):
+        if method == "latent" or (method == "auto" and problem.count >= defaults.selection.TREES_FROM):
             self._enter("latent", self._latent)
-        if method == "auto" and self.mapped is not None and problem.count >= _TREES_FROM:
-            self._enter("jumps", partial(fit_jumps, self.mapped.frame), JUMPS_MARGIN)
-        if method == "sketch" or (method == "auto" and self.joint_behind < _NEAR):
+        if method == "auto" and self.mapped is not None and problem.count >= defaults.selection.TREES_FROM:
+            self._enter("jumps", partial(fit_jumps, self.mapped.frame), defaults.selection.JUMPS_MARGIN)
+        if method == "sketch" or (method == "auto" and self.joint_behind < defaults.selection.NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
             if self.sketch is not first:
@@ -127,7 +122,7 @@ class Selection:
         """The losses are those of contractions. A signed density can be good at them and still give poor draws."""
         best, margin = self._sketches.best, -np.inf
         if self.problem.options.method == "auto" and (self.mapped is not None or name != "sketch"):
-            margin = _SKETCH_MARGIN
+            margin = defaults.selection.SKETCH_MARGIN
             if self.contest.gain(self.contest.best.losses, best.losses) > margin and self.mapped is not None:
                 margin = np.inf if draw_check.check(self.sketch, self.problem).poor else margin
         self.contest.enter(Attempt(name, lambda _: best.model, best.losses), margin=margin)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from treenet import defaults
 from treenet.data import batch_means
 from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
@@ -16,12 +17,7 @@ from treenet.markov.learning.noise import Frame, Noise, correlated, normal_logpd
 from treenet.markov.learning.table import Field
 from treenet.markov.learning.workshop import SITEWISE, Design, Workshop
 
-_SITE_STATES, _SHARED_STATES = 3, 10  # enough for a skewed or split site, and for the wells of a few slow modes
-_SHARED = Design(32, 600_000, 256, 1e-2)  # the perceptron of the shared states
-_SHARED_SITES = 12  # past which its budget shrinks, since a few states then explain ever less
-_NOTABLE = 0.004  # gain in log likelihood for each site, that pays for another shape
-_SPLIT = 2.7  # kurtosis; a Gaussian has 3, and uneven widths only raise it
-_MODES = 4  # leading directions of the noise, whose shape is tested
+_SHARED = Design(*defaults.perceptrons.SHARED)
 
 
 def log_normal_noise(noise: Noise, frame: Frame) -> Noise | None:
@@ -52,13 +48,13 @@ def log_normal_noise(noise: Noise, frame: Frame) -> Noise | None:
         return -z * z / 2 - np.log(widths) - (0 if own.logged is None else own.logged * (centres + widths * z))
 
     gains = np.average(site_logs(logged(positive)) - site_logs(noise), axis=0, weights=noise.table.held_out.weights)
-    return correlated(logged(gains > _NOTABLE)) if (gains > _NOTABLE).any() else None
+    return correlated(logged(gains > defaults.noise.NOTABLE)) if (gains > defaults.noise.NOTABLE).any() else None
 
 
 def splits(noise: Noise) -> bool:
     """Whether the residuals have the light tails of a law with several peaks."""
     squares = np.minimum(noise.held.rows**2, 25)
-    return bool(np.mean(squares**2) / np.mean(squares) ** 2 < _SPLIT)
+    return bool(np.mean(squares**2) / np.mean(squares) ** 2 < defaults.noise.SPLIT)
 
 
 def non_gaussianity(noise: Noise) -> tuple[float, float]:
@@ -79,7 +75,9 @@ def non_gaussianity(noise: Noise) -> tuple[float, float]:
         return float(np.sum(mean**2 - 2 * stderr**2)) / residuals.shape[1]
 
     scaled = centres / (centres.std(axis=0) + 1e-300)
-    return gain(residuals, centres), gain(residuals @ modes[:, -_MODES:], scaled @ modes[:, -_MODES:])
+    return gain(residuals, centres), gain(
+        residuals @ modes[:, -defaults.noise.MODES :], scaled @ modes[:, -defaults.noise.MODES :]
+    )
 
 
 @dataclass(frozen=True)
@@ -134,15 +132,21 @@ def _softmax(logits: Array) -> tuple[Array, Array]:
 def mixture_noise(noise: Noise, workshop: Workshop) -> Noise | None:
     """The Gaussian ``noise`` with a better shape, if one gains enough in held-out likelihood."""
     by_site, in_modes = non_gaussianity(noise)
-    d, best = len(noise.centres), (_NOTABLE, None)
+    d, best = len(noise.centres), (defaults.noise.NOTABLE, None)
     # A correlation can be kept only if the Gaussians of a site are no narrower than its share of the common noise.
     common = 0 if noise.correlation is None else 1 - np.linalg.eigvalsh(noise.correlation)[0]
-    if d > 1 and by_site * (1 - common) ** 2 > _NOTABLE / 2:
+    if d > 1 and by_site * (1 - common) ** 2 > defaults.noise.NOTABLE / 2:
         best = max(
-            best, _mixture(noise, _MixtureHead(_SITE_STATES, False, common**0.5), workshop), key=lambda pair: pair[0]
+            best,
+            _mixture(noise, _MixtureHead(defaults.noise.SITE_STATES, False, common**0.5), workshop),
+            key=lambda pair: pair[0],
         )
-    if max(in_modes, by_site * min(4 / d, 1)) > _NOTABLE / 2:
-        best = max(best, _mixture(noise, _MixtureHead(_SHARED_STATES, True, 0.0), workshop), key=lambda pair: pair[0])
+    if max(in_modes, by_site * min(4 / d, 1)) > defaults.noise.NOTABLE / 2:
+        best = max(
+            best,
+            _mixture(noise, _MixtureHead(defaults.noise.SHARED_STATES, True, 0.0), workshop),
+            key=lambda pair: pair[0],
+        )
     return best[1]
 
 
@@ -151,7 +155,7 @@ def _mixture(noise: Noise, head: _MixtureHead, workshop: Workshop) -> tuple[floa
     d, held, name = len(noise.centres), noise.held, "shared states" if head.shared else "site states"
     if head.shared:
         lattice, offsets = None, 0.8 * _prototypes(held.rows, head.states)
-        design = _SHARED._replace(rows=int(_SHARED.rows * min(_SHARED_SITES / d, 1)))
+        design = _SHARED._replace(rows=int(_SHARED.rows * min(defaults.perceptrons.SHARED_SITES / d, 1)))
     else:
         lattice, offsets = Lattice(np.arange(d)[None], (), False), np.linspace(-0.7, 0.7, head.states).repeat(d)
         design = SITEWISE

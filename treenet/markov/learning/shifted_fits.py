@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import child_seed
 from treenet.markov.learning import copula, noise, shapes
 from treenet.markov.learning.centre import Centre, CentreFit
@@ -18,9 +19,6 @@ from treenet.markov.learning.table import Table
 from treenet.markov.learning.workshop import Workshop
 from treenet.markov.operators.shifted import Shifted
 from treenet.training import TrainingReport, maps
-
-_IMAGES = 32  # symmetries that the perceptrons train under
-_SHAPED = 0.01  # gain in log likelihood for each site that a Gaussian leaves, from which on a tree may do better
 
 
 @dataclass(frozen=True)
@@ -38,8 +36,15 @@ class ShiftedFits:
     """The methods that take a problem fit a candidate, or give None if it would be one that was fitted before."""
 
     def __init__(self, problem: Problem, mapped: Mapped, reports: dict[str, TrainingReport]) -> None:
-        rng, elements = np.random.default_rng(child_seed(problem.seed, 2)), problem.group.elements(_IMAGES + 1)
-        elements = elements if len(elements) <= _IMAGES else [problem.group.draw(rng) for _ in range(_IMAGES)]
+        rng, elements = (
+            np.random.default_rng(child_seed(problem.seed, 2)),
+            problem.group.elements(defaults.perceptrons.IMAGES + 1),
+        )
+        elements = (
+            elements
+            if len(elements) <= defaults.perceptrons.IMAGES
+            else [problem.group.draw(rng) for _ in range(defaults.perceptrons.IMAGES)]
+        )
         workshop = Workshop(elements, None, child_seed(problem.seed, 3), problem.options.progress, reports)
         self._mapped, self._fit = mapped, CentreFit(mapped.table, mapped.chart, workshop, mapped.shape)
         self._logged: Noise | None = None
@@ -85,7 +90,7 @@ class ShiftedFits:
     @property
     def shaped(self) -> bool:
         """Whether the noise is still far from Gaussian, with its widths and its logarithm taken."""
-        return sum(shapes.non_gaussianity(self._logged or self._gaussian)) > _SHAPED
+        return sum(shapes.non_gaussianity(self._logged or self._gaussian)) > defaults.selection.SHAPED
 
     @cached_property
     def splits(self) -> bool:

@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.errors import warn
 from treenet.inputs import Array
 
-_JITTER = 0.2  # share by which a step may miss the usual one: more than months or rounding do, less than a gap
-_UNEVEN = 0.1  # share of steps that are no multiple of the usual one, above which the times count as uneven
-_FEW_STEPS = 10  # that show nothing about a trajectory's own rhythm
 _DAY = 86_400
 
 
@@ -85,7 +83,7 @@ def _clock_of_row_numbers(steps: Array, name: str, grouped: bool) -> Clock | Non
 
 
 def _near(steps: Array, step: float) -> Array:
-    return np.abs(steps - step) <= _JITTER * step
+    return np.abs(steps - step) <= defaults.trajectories.JITTER * step
 
 
 def _usual_step(steps: Array) -> float:
@@ -103,7 +101,7 @@ def _without_weekends(clocks: Sequence[Clock]) -> Sequence[Clock]:
     days: list[Any] = [clock.days for clock in clocks]
     if any(dates is None or not np.is_busday(dates).all() or np.any(dates[1:] == dates[:-1]) for dates in days):
         return clocks
-    if _usual_step(np.concatenate([clock.steps for clock in clocks])) > (1 + _JITTER) * _DAY:
+    if _usual_step(np.concatenate([clock.steps for clock in clocks])) > (1 + defaults.trajectories.JITTER) * _DAY:
         return clocks
     return [replace(c, steps=_DAY * np.busday_count(d[:-1], d[1:])) for c, d in zip(clocks, days, strict=True)]
 
@@ -115,8 +113,14 @@ def find_gaps(clocks: Sequence[Clock]) -> tuple[list[Array], float]:
     step = _usual_step(steps)
     gaps = [~_near(clock.steps, step) for clock in clocks]
     forward, used = steps[steps > 0] / (step or 1), np.mean(_near(steps, step))
-    uneven = np.count_nonzero(np.abs(forward - np.maximum(forward.round(), 1)) > _JITTER) / len(steps)
-    if uneven > _UNEVEN or used < 2 * _UNEVEN or any(gap.all() and len(gap) >= _FEW_STEPS for gap in gaps):
+    uneven = np.count_nonzero(np.abs(forward - np.maximum(forward.round(), 1)) > defaults.trajectories.JITTER) / len(
+        steps
+    )
+    if (
+        uneven > defaults.trajectories.UNEVEN
+        or used < 2 * defaults.trajectories.UNEVEN
+        or any(gap.all() and len(gap) >= defaults.trajectories.FEW_STEPS for gap in gaps)
+    ):
         warn(
             f"the frames are unevenly spaced in their index, so only the {used:.0%} of steps that are about "
             f"{step:g}{' s' if clocks[0].timed else ''} long were used; resample to one step, or pass the values "

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import variables_of
 from treenet.errors import warn
 from treenet.inputs import Array, as_count, as_floats, as_rows, require_finite, row_index
@@ -18,8 +19,6 @@ from treenet.markov.learning.runs import TIME_NAMES, names_runs, runs_in
 from treenet.markov.learning.time_index import find_gaps, read_clock
 
 _CHUNK_VALUES = 2**20
-_CORNER = 256  # runs and frames from which the axes are judged
-_CLEARLY = 4  # standard errors by which runs must be closer to each other than frames are
 _IF_MISSING = (
     "pass missing='split' to break the trajectory there, or fill it; just dropping it may join unrelated frames"
 )
@@ -113,7 +112,7 @@ def _pieces(rows: Array, gaps: Any, absent: Array) -> list[Array]:
 
 
 def _warn_of_label_columns(rows: Array, variables: Sequence[Hashable]) -> None:
-    for variable, column in zip(variables, rows[:_CORNER].T, strict=False):
+    for variable, column in zip(variables, rows[: defaults.trajectories.CORNER].T, strict=False):
         if str(variable).lower() in TIME_NAMES and len(column) > 16 and np.all(column[1:] > column[:-1]):
             warn(f"column {variable!r} looks like the time, but is fitted as a variable; make it the index, or drop it")
         elif names_runs(variable) and len(column) and np.all(column % 1 == 0):
@@ -127,7 +126,12 @@ def _warn_if_swapped(runs: Sequence[Array]) -> None:
     """Times passed as runs: then consecutive runs resemble each other, and consecutive frames do not."""
     if len(runs) < 2 or len({run.shape for run in runs}) > 1 or len(runs[0]) < 2:
         return
-    x = np.stack([run[-_CORNER:, :_CORNER] for run in runs[-_CORNER:]]).astype(float)
+    x = np.stack(
+        [
+            run[-defaults.trajectories.CORNER :, : defaults.trajectories.CORNER]
+            for run in runs[-defaults.trajectories.CORNER :]
+        ]
+    ).astype(float)
     spread = x.std(axis=(0, 1))
     x = x[:, :, spread > 0] / spread[spread > 0]
     if not x.size:
@@ -135,7 +139,9 @@ def _warn_if_swapped(runs: Sequence[Array]) -> None:
     between_runs = np.mean(np.diff(x[:, x.shape[1] // 2 :], axis=0) ** 2)  # later frames, since starts may be sorted
     between_frames = np.mean(np.diff(x, axis=1) ** 2)
     # Among independent values, a mean squared difference is twice the variance.
-    closer = between_runs < (1 - _CLEARLY * np.sqrt(8 / (len(x) * x.shape[1]))) * min(between_frames, 2)
+    closer = between_runs < (1 - defaults.trajectories.CLEARLY * np.sqrt(8 / (len(x) * x.shape[1]))) * min(
+        between_frames, 2
+    )
     if x.shape[1] > 16:
         unrelated = between_frames > x.var(axis=1).mean()
     else:

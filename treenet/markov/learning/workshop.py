@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.bases import padded
 from treenet.markov.learning.groups import Element
@@ -17,8 +18,8 @@ from treenet.training import Budget, TrainingReport, descend, maps
 
 
 class Design(NamedTuple):
-    """A perceptron for `_REFERENCE` pairs: its hidden ``width``, the ``rows`` that it trains on in batches of
-    ``batch``, and its first ``rate``. On a lattice each site counts as a row.
+    """A perceptron for `defaults.perceptrons.REFERENCE` pairs: its hidden ``width``, the ``rows`` that it trains on
+    in batches of ``batch``, and its first ``rate``. On a lattice each site counts as a row.
     """
 
     width: int
@@ -27,15 +28,11 @@ class Design(NamedTuple):
     rate: float
 
 
-_REFERENCE = 50_000  # pairs; widths grow as the fourth root of the data, and the work as the square root
-NARROW = Design(16, 1_500_000, 192, 2e-2)  # finds a few hidden directions in noise that a wide one only fits
-WIDE = Design(64, 1_500_000, 256, 6e-3)  # for sharp or many features
-TIED = Design(16, 5_000_000, 2048, 1e-2)  # a convolution; the width is for each root of a channel
-DISTANT = Design(8, 50_000_000, 3072, 2e-2)  # one that reaches far through averages; it needs many steps, not width
-_DISTANT_SITES = 128  # with fewer, its budget shrinks in proportion
-SITEWISE = Design(8, 1_250_000, 2048, 1e-2)  # the same few numbers at every site, with no neighbours
-_MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
-_PATIENCE = 0.4  # share of the budget, after which a perceptron that has gained nothing is abandoned
+NARROW = Design(*defaults.perceptrons.NARROW)
+WIDE = Design(*defaults.perceptrons.WIDE)
+TIED = Design(*defaults.perceptrons.TIED)
+DISTANT = Design(*defaults.perceptrons.DISTANT)
+SITEWISE = Design(*defaults.perceptrons.SITEWISE)
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class Workshop:
         held, seed = table.held(rows), child_seed(self.seed, *name.encode())
         width, stencils, averages, budget = _plan(design, table.count * len(rows), lattice)
         spread = held.rows[:, : len(sources)]
-        box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), _MARGIN)
+        box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), defaults.perceptrons.MARGIN)
         start = maps.Perceptron.random(
             (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed), averages
         )
@@ -100,7 +97,7 @@ class Workshop:
             budget,
             lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
             seed,
-            hopeless=lambda losses, spent: spent > _PATIENCE and min(losses[1:]) > losses[0],
+            hopeless=lambda losses, spent: spent > defaults.perceptrons.PATIENCE and min(losses[1:]) > losses[0],
             label=name,
             progress=self.progress,
         )
@@ -124,7 +121,10 @@ def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
 
 def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, list[Array], Any, Budget]:
     """The width, the stencils, the averages and the budget for ``count`` pairs."""
-    growth, (channels, sites) = count / _REFERENCE, (1, 1) if lattice is None else lattice.cells.shape
+    growth, (channels, sites) = (
+        count / defaults.perceptrons.REFERENCE,
+        (1, 1) if lattice is None else lattice.cells.shape,
+    )
     width = 4 * round(design.width * np.clip(growth**0.25, 0.5, 4) * channels**0.5 / 4)
     stencils = [np.arange(sites)[None]] * (4 if lattice is None else 2)
     averages, rows = None, design.rows * growth**0.5
@@ -136,7 +136,7 @@ def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, lis
         below_top = np.arange(2 * axes)[::-1] * (2 if axes == 1 else 1)
         for layer, top in ((3, lattice.levels - 1), (4, lattice.levels)):  # between local layers
             depths[layer, 1:] = axes * np.maximum(top - below_top, 1)
-        averages, rows = (lattice.ladder, depths), rows * min(sites / _DISTANT_SITES, 1) / axes**0.5
+        averages, rows = (lattice.ladder, depths), rows * min(sites / defaults.perceptrons.DISTANT_SITES, 1) / axes**0.5
     epochs = np.clip(rows / (count * sites), 0.25, 100)
     batch = max(min(design.batch // sites, max(count // 16, 32)), 8)
     return width, stencils, averages, Budget(float(epochs), batch, design.rate, 6)

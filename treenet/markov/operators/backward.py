@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import bases_for
 from treenet.errors import DomainError, warn
 from treenet.functions import TreeFunction
@@ -21,7 +22,6 @@ from treenet.sketching import interpolate
 
 _DRAWN_ENTRIES = 2**22  # of the samples that are held at a time
 _PROBES = 64
-_RTOL = 3e-3
 
 _Batch = tuple[int, np.random.SeedSequence]  # a number of draws from each point, and their stream
 
@@ -105,7 +105,7 @@ class Solution:
             undefined.append(np.isnan(u).any())
             return np.where(np.isnan(u), typical, u)
 
-        rtol = max(_RTOL, 3 * noise) if rtol is None else rtol
+        rtol = max(defaults.queries.RTOL, 3 * noise) if rtol is None else rtol
         budget = effort * max(sum(b.size for b in bases), 1000) if max_evaluations is None else max_evaluations
         function = interpolate(filled, model.sites, bases, max_rank, rtol, root, max_evaluations=budget)
         if any(undefined):

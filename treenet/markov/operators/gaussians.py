@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri
 
+from treenet import defaults
 from treenet.functions import Additive, Separable, TreeFunction, terms_of, values_of
 from treenet.inputs import Array
 from treenet.markov.operators import terminal
@@ -21,7 +22,6 @@ from treenet.markov.operators.smoothing import Axis, Smoothed
 from treenet.network import Tree, TreeTensor, environments, rescaled, sweep
 from treenet.training import maps
 
-_NODES = 64  # the fewest of a quadrature over the factors, before mirroring
 _NEGLIGIBLE = 1e-6  # variance of a factor
 
 
@@ -58,7 +58,7 @@ def _factors(correlation: Array | None) -> tuple[Array, float]:
 def node_count(correlation: Array | None) -> int:
     """That of `factor_rule`."""
     factors = _factors(correlation)[0].shape[1]
-    return 2 ** (1 + int(np.ceil(np.log2(max(_NODES, 2 * factors))))) if factors else 1
+    return 2 ** (1 + int(np.ceil(np.log2(max(defaults.queries.NODES, 2 * factors))))) if factors else 1
 
 
 def factor_rule(correlation: Array | None) -> tuple[Array, float]:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.errors import DomainError, warn
 from treenet.functions import Density
@@ -18,7 +19,6 @@ from treenet.training import maps
 
 HELD_ENTRIES = 2**23  # everything that a chunk of points keeps at once
 MAX_CHUNK = 4096
-_OVERSHOOT = 0.25  # of the width of a function's range
 
 
 class Expectation(Protocol):
@@ -185,7 +185,7 @@ def hold_in_range(values: Array, low: Any, high: Any, *, quiet: bool = False) ->
     A normaliser that is positive but nearly zero gives values of any size. A slight overshoot is ordinary error, and
     is left alone so that the operator stays linear.
     """
-    slack = _OVERSHOOT * (high - low) + 1e-6 * np.maximum(np.abs(low), np.abs(high))
+    slack = defaults.queries.OVERSHOOT * (high - low) + 1e-6 * np.maximum(np.abs(low), np.abs(high))
     wild = (values < low - slack) | (values > high + slack)
     if wild.any():
         np.clip(values, low, high, out=values, where=wild)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import is_flat
 from treenet.errors import DomainError, warn
 from treenet.functions import Density
@@ -26,8 +27,6 @@ from treenet.markov.sde.equation import SDE
 from treenet.network import Tree
 from treenet.registry import register
 from treenet.sketching import FitReport
-
-_CLEARLY = 3  # standard errors by which the joint must trail the model that answers, for a fallback on it to warn
 
 
 def _analysis() -> Any:
@@ -265,7 +264,7 @@ class MarkovOperator:
         return [self._t, *(core.sum() for core in self.joint.tensor.cores)]
 
     def _warn_of_joint(self, call: str, remedy: str) -> None:
-        if self._joint_behind > _CLEARLY:
+        if self._joint_behind > defaults.verdicts.CLEARLY:
             warn(
                 f"{call} falls back on the sketched joint density, which forecasts held-out pairs clearly worse than "
                 f"the model that answers other calls (see op.quality); use {remedy}, or fit with method='sketch'"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Fourier, FullBasis, Legendre, Mapped, bases_for
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_seed, child_seed, frozen
@@ -19,13 +20,6 @@ from treenet.network import Tree, TreeTensor
 from treenet.registry import register
 from treenet.runtime import thread_map
 from treenet.training import maps
-
-_DEGREE = 40  # of a transition's marginals
-_TAILS = 5.5  # widths on each side of a Gaussian that a transition's bases cover
-_DRAWS = 2**15  # from which the dependence in a transition is sketched
-_NUDGE = 0.25  # of a Gaussian's width: the step of the differences of a terminal condition that is sampled
-_WAVE_DRAWS = 32
-_LIGHT = 1e-4  # the weight of a state whose Gaussian need not be covered
 
 
 @register("markov.Shifted")
@@ -103,7 +97,7 @@ class Shifted(Model):
 
     @property
     def wave_draws(self) -> int | None:  # type: ignore[override]
-        return _WAVE_DRAWS if self.warps is not None or self.logged.any() else None
+        return defaults.queries.WAVE_DRAWS if self.warps is not None or self.logged.any() else None
 
     def axis(self, j: int) -> Axis:
         """Widths are rounded to powers of 2, so that like sites share their tables."""
@@ -174,7 +168,7 @@ class Shifted(Model):
         for j, own in enumerate(frequencies[:, :lone]):
             table = Smoothed(partial(_sines, own), self.axis(j))(law.centres[:, j], law.widths[:, j], False)[0, :, 0]
             sites.append(table[:lone] + 1j * table[lone:])
-        ends = self._held(self._drawn(law, _WAVE_DRAWS, np.random.default_rng(0))[3])
+        ends = self._held(self._drawn(law, defaults.queries.WAVE_DRAWS, np.random.default_rng(0))[3])
         phases = ends @ np.take_along_axis(frequencies[None], picks, axis=2).transpose(2, 1, 0)
         return np.array(sites), np.exp(1j * phases).mean(axis=1).T
 
@@ -230,7 +224,7 @@ class Shifted(Model):
         states, normal, widths, y = self._drawn(law, n, np.random.default_rng(seed))
         heights, slopes = at(y), np.empty_like(y)
         for j, unit in enumerate(np.eye(self.dim)):
-            step = np.maximum(_NUDGE * widths[..., j], 1e-6 * np.ptp(self._ranges[j]))
+            step = np.maximum(defaults.queries.NUDGE * widths[..., j], 1e-6 * np.ptp(self._ranges[j]))
             slopes[..., j] = (at(y + step[..., None] * unit) - at(y - step[..., None] * unit)) / (2 * step)
         heights = (heights - heights.mean(axis=1, keepdims=True))[..., None] * n / max(n - 1, 1)
         parts = [
@@ -243,24 +237,28 @@ class Shifted(Model):
     def _covering(self, j: int, low: float, high: float) -> FullBasis:
         own = self.y_bases[j]
         if own.periodic:
-            return Fourier(_DEGREE // 2 + int(min(np.ptp(own.domain) / (high - low), 4) * _DEGREE // 4), own.domain)
+            return Fourier(
+                defaults.queries.DEGREE // 2
+                + int(min(np.ptp(own.domain) / (high - low), 4) * defaults.queries.DEGREE // 4),
+                own.domain,
+            )
         least = 1e-9 * max(abs(low), abs(high), np.ptp(own.domain))  # a coordinate may have no noise at all
         low, high = np.clip([low - least, high + least], *own.domain)
-        return Legendre(_DEGREE, (low, high))
+        return Legendre(defaults.queries.DEGREE, (low, high))
 
     def bases_for_ends(self, ends: Array) -> Sequence[FullBasis]:
         """Over their range, which may be a small part of the model's; under their marginal if its tails are long."""
         low, high, std = ends.min(axis=0), ends.max(axis=0), ends.std(axis=0)
         bases = [self._covering(j, low[j] - std[j] / 2, high[j] + std[j] / 2) for j in range(self.dim)]
         for j, basis in enumerate(bases):
-            if not basis.periodic and high[j] - low[j] > 2 * _TAILS * std[j] > 0:
-                bases[j] = Mapped.from_samples(Legendre(_DEGREE // 2), ends[:, j], domain=basis.domain)
+            if not basis.periodic and high[j] - low[j] > 2 * defaults.queries.TAILS * std[j] > 0:
+                bases[j] = Mapped.from_samples(Legendre(defaults.queries.DEGREE // 2), ends[:, j], domain=basis.domain)
         return bases
 
     def density_at(self, point: Array) -> Density:
         """The marginals are exact. The dependence between sites is sketched from draws."""
         weights, centres, widths = (part[..., 0] for part in self._law_at(point[None]))
-        reach = np.where(weights > _LIGHT, _TAILS * widths, np.nan)
+        reach = np.where(weights > defaults.queries.LIGHT, defaults.queries.TAILS * widths, np.nan)
         bent = self.logged | (self.warps is not None)
         ranges = np.array([np.nanmin(centres - reach, axis=0), np.nanmax(centres + reach, axis=0)])
         bases = [self._covering(j, *ends) for j, ends in enumerate(np.where(bent, self._held(ranges), ranges).T)]
@@ -272,7 +270,7 @@ class Shifted(Model):
         marginals = [moments / moments[0] for moments in marginals]
         if self.dim == 1 or (self.correlation is None and self._shared == 1):
             return Density(TreeTensor.product(self.sites, marginals), bases, floor=1e-9)
-        draws = self.draw(point[None], _DRAWS, as_seed(0))[0]
+        draws = self.draw(point[None], defaults.queries.DRAWS, as_seed(0))[0]
         return Density(with_marginals(sketch(draws, self.sites, bases).tensor, marginals), bases)
 
 
@@ -292,6 +290,6 @@ def _sines(frequencies: Array, y: Array) -> Array:
 
 def _normal_rule() -> tuple[Array, Array]:
     """Even nodes, which are fine enough for the roughest function of a transition's bases."""
-    nodes = np.linspace(-_TAILS, _TAILS, 1024)
+    nodes = np.linspace(-defaults.queries.TAILS, defaults.queries.TAILS, 1024)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.functions import Density
 from treenet.inputs import Array
 from treenet.network import Tree, TreeTensor, environments
 from treenet.sketching import SketchSettings, sketch_density
-
-_SKETCH_RANK = 24
 
 
 def with_marginals(tensor: TreeTensor, marginals: list[Array]) -> TreeTensor:
@@ -24,4 +23,4 @@ def with_marginals(tensor: TreeTensor, marginals: list[Array]) -> TreeTensor:
 
 def sketch(samples: Array, sites: Tree, bases: Any) -> Density:
     """The density of plentiful samples on the site tree."""
-    return sketch_density(samples, sites, bases, settings=SketchSettings(max_rank=_SKETCH_RANK))
+    return sketch_density(samples, sites, bases, settings=SketchSettings(max_rank=defaults.queries.SKETCH_RANK))

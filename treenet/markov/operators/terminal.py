@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Beyond, FullBasis, Legendre, moments_beyond, overlap, value_range
 from treenet.callables import require_rowwise
 from treenet.errors import SizeError, warn
@@ -29,8 +30,6 @@ from treenet.network import (
 
 Contractible = Additive | Separable | TreeFunction | FunctionSum
 
-_NOTABLE_MASS = 1e-3
-_TAME_DEGREE = 4
 _PROBES = 7
 
 
@@ -136,7 +135,7 @@ def warn_if_narrow(f: TreeFunction, joint: Any) -> None:
     found = environments(joint.density.tensor, ones.__getitem__, [joint.dim + column for column in columns])
     masses = [moments @ vector / vector[0] for moments, (vector, _) in zip(beyond, found.values(), strict=True)]
     worst = int(np.argmax(masses))
-    if masses[worst] > _NOTABLE_MASS:
+    if masses[worst] > defaults.queries.NOTABLE_MASS:
         warn(
             f"f has the domain {f.bases[worst].domain} for variable {f.tree.variables[worst]!r}, but "
             f"{masses[worst]:.1%} of the paths end outside it, where f was extrapolated; "
@@ -161,7 +160,7 @@ def continuations(f: TreeFunction, y_bases: Sequence[FullBasis]) -> list[Beyond]
         basis, (lo, hi) = f.bases[j], f.bases[j].domain
         stretch = np.abs(2 * ends[j] - lo - hi).max() / (hi - lo)
         within = np.abs(basis(np.linspace(lo, hi, 65)) @ slices).max(axis=0)
-        if (np.abs(basis(ends[j]) @ slices) <= 4 * stretch**_TAME_DEGREE * within).all():
+        if (np.abs(basis(ends[j]) @ slices) <= 4 * stretch**defaults.queries.TAME_DEGREE * within).all():
             rules[j] = "extend"
     return rules
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import as_domains, optional_bases
 from treenet.functions import TreeFunction
 from treenet.network import Tree, TreeTensor, check_size, regroup
@@ -17,7 +18,6 @@ from treenet.network.limits import max_entries
 from treenet.sketching.cross.grids import Grid
 
 NOISE = 1e-14  # smaller relative singular values are rounding
-_ROUNDING_SHARE = 0.1  # of rtol, for the last rounding; errors add in squares, so it costs next to nothing
 _UNLIMITED = 2**30
 
 
@@ -83,7 +83,7 @@ class Problem:
         for variable, grid, size in zip(self.tree.variables, grids, sizes, strict=True):
             bases.append(grid.basis if size == grid.size else replace(grid.basis, degree=size - 1))  # type: ignore[type-var]
             maps[variable] = grid.coefficients[: bases[-1].size]
-        tensor = tensor.round(rtol=max(_ROUNDING_SHARE * self.rtol, NOISE))
+        tensor = tensor.round(rtol=max(defaults.cross.ROUNDING_SHARE * self.rtol, NOISE))
         self._check_cores(tensor.sizes, [*tensor.ranks.values(), 1])
         tensor = regroup(tensor, self.tree, max_entries=max_entries())
         if self.max_rank is not None:

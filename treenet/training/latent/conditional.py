@@ -2,7 +2,7 @@
 
 With ``Z(B)`` the contraction with likelihoods ``B`` on the legs of y, the model is ``p(y | x) = Z(B) / Z(1)``. It gains
 
-    sum over j of log p(y_j | x)  +  JOINT_WEIGHT * log p(y | x).
+    sum over j of log p(y_j | x)  +  defaults.latent.JOINT_WEIGHT * log p(y | x).
 
 The first term sees only what x says about y. On its own the second would spend nearly all states on how the y's
 depend on each other.
@@ -15,17 +15,15 @@ from functools import cache
 
 import numpy as np
 
+from treenet import defaults
 from treenet.bases import Fourier, Legendre
 from treenet.inputs import Array
 from treenet.training.descent import Parameters
-from treenet.training.latent.bumps import CELLS, Bumps
+from treenet.training.latent.bumps import Bumps
 from treenet.training.latent.model import LatentTree
 
-JOINT_WEIGHT = 0.15  # enough to learn how the y's depend on each other, without crowding out their marginals
 _NUDGE = 2e-4  # of the finite difference: a longer one overweights surprises, and a shorter one drowns in rounding
 _LEAST_LOG = -20.0  # of an entry over its row's largest, so that products of a few stay normal numbers
-_SMOOTH_MODES = 9  # in the log of an x's table; rougher ones are mostly noise
-_SMOOTH_RATE = 0.03  # for those modes, whose errors add up over all the sites that share them
 
 Images = Callable[[np.random.Generator], tuple[Array, Array]]
 
@@ -79,7 +77,7 @@ class ConditionalObjective:
     def gradient(self, parameters: Parameters, prepared: Array, rows: Array, rng: np.random.Generator) -> Parameters:
         permutation, signs = self._images(rng)
         cells = prepared[rows].T.reshape(2, self._sites, -1)[:, permutation]
-        cells[:, signs < 0] = CELLS - 1 - cells[:, signs < 0]
+        cells[:, signs < 0] = defaults.latent_density.CELLS - 1 - cells[:, signs < 0]
         tables = self.tables(parameters)
         slopes = self._gain_in_tables(tables, cells.reshape(-1, len(rows))) * tables
         slopes = self._symmetric(tables * self.model.row_totals(slopes) - slopes) / len(rows)
@@ -98,7 +96,7 @@ class ConditionalObjective:
         legs = model.legs(tables, features)
         first = sum(model.states[: self._sites])
         ends = legs[first:].reshape(self._sites, -1, n)
-        joint_cores, joint_legs = model.network(cores, legs, JOINT_WEIGHT * ones)
+        joint_cores, joint_legs = model.network(cores, legs, defaults.latent.JOINT_WEIGHT * ones)
 
         likelihoods = ends.copy()
         ends[:] = 1
@@ -109,7 +107,7 @@ class ConditionalObjective:
         np.minimum(likelihoods * (_NUDGE * inverse) + (1 - _NUDGE), 1.5, out=ends)
         nudged_cores, nudged_legs = model.network(cores, legs, ones / _NUDGE)
 
-        free_weight = 1 / _NUDGE + JOINT_WEIGHT
+        free_weight = 1 / _NUDGE + defaults.latent.JOINT_WEIGHT
         joint_legs[:first] += nudged_legs[:first] - free_weight * free_legs[:first]
         joint_legs[first:] += (states * inverse).reshape(-1, n)
         return model.gradient(features, joint_cores + nudged_cores - free_weight * free_cores, joint_legs)
@@ -120,6 +118,10 @@ def _smoother(bumps: Bumps) -> Array:
     size = len(bumps.levels)
     if bumps.basis.measure.discrete:
         return np.eye(size, dtype=np.float32)
-    modes = Fourier(_SMOOTH_MODES // 2, (0, 1)) if bumps.basis.periodic else Legendre(_SMOOTH_MODES - 1, (0, 1))
-    rows = modes.rows(bumps.levels) * _SMOOTH_RATE / np.maximum(np.arange(modes.size), 1)[:, None]
+    modes = (
+        Fourier(defaults.latent.SMOOTH_MODES // 2, (0, 1))
+        if bumps.basis.periodic
+        else Legendre(defaults.latent.SMOOTH_MODES - 1, (0, 1))
+    )
+    rows = modes.rows(bumps.levels) * defaults.latent.SMOOTH_RATE / np.maximum(np.arange(modes.size), 1)[:, None]
     return np.vstack([rows, np.zeros((size, size))])[:size].astype(np.float32)

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
+from treenet import defaults
 from treenet.bases import FullBasis, Mapped
 from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
@@ -24,18 +25,6 @@ from treenet.network import Node, Tree
 from treenet.runtime import progress_bar, single_threaded
 from treenet.training.descent import TrainingReport
 from treenet.training.latent.model import LatentTree
-
-_FIRST_STATES = 3  # which double from there
-_MOST_STATES = 64  # by default; a core has the cube of this many entries
-_ALL_CORES = 60_000  # columns times squared states, by default: the work for each row
-_LARGEST_CORE = 2**21
-_WORTH_DOUBLING = 2e-3  # gain in log likelihood per variable
-_SPLINES = 4, 32  # the fewest and the most under a map
-_PRIOR = 0.25  # imagined rows in each state, spread evenly, which keep every probability positive
-_NEIGHBOURS, _FALL_OFF = 12, 0.7  # a node's first states cluster this many variables, weighted by distance
-_BATCH = 512
-_STEPS = 24, 100  # the fewest and the most at each size; between them, one for every hundred rows
-_PASSES = 2  # over all the rows, at the end
 
 
 @dataclass(frozen=True)
@@ -54,16 +43,23 @@ class _Fit:
         """The E step."""
         model, tables, weights = self.model, self.tables, _weights(cells)
         total = np.zeros(model.size)
-        for start in range(0, len(weights), _BATCH):
-            features = model.features(cells.rows[start : start + _BATCH].T)
-            slopes = model.network(tables[: model.network.size], model.legs(tables, features), weights[start:][:_BATCH])
+        for start in range(0, len(weights), defaults.latent_density.BATCH):
+            features = model.features(cells.rows[start : start + defaults.latent_density.BATCH].T)
+            slopes = model.network(
+                tables[: model.network.size],
+                model.legs(tables, features),
+                weights[start:][: defaults.latent_density.BATCH],
+            )
             total += model.gradient(features, *slopes)
         return total * tables
 
     def loss(self, cells: Block) -> float:
         """Minus the mean log density, over that of the bases' measures."""
         model, tables = self.model, self.tables
-        parts = (cells.rows[start : start + _BATCH].T for start in range(0, len(cells.rows), _BATCH))
+        parts = (
+            cells.rows[start : start + defaults.latent_density.BATCH].T
+            for start in range(0, len(cells.rows), defaults.latent_density.BATCH)
+        )
         logs = [model.network.logs(tables[: model.network.size], model.legs(tables, model.features(p))) for p in parts]
         return -float(np.average(np.concatenate(logs), weights=cells.weights))
 
@@ -72,9 +68,15 @@ class _Fit:
         fit, weights = self, _weights(cells)
         batches: list[Array] = []
         for step in range(steps):
-            batches = batches or np.split(rng.permutation(len(weights)), range(_BATCH, len(weights), _BATCH))[::-1]
+            batches = (
+                batches
+                or np.split(
+                    rng.permutation(len(weights)),
+                    range(defaults.latent_density.BATCH, len(weights), defaults.latent_density.BATCH),
+                )[::-1]
+            )
             batch = batches.pop()
-            batches = batches if batches and len(batches[-1]) == _BATCH else []
+            batches = batches if batches and len(batches[-1]) == defaults.latent_density.BATCH else []
             rate = 1.0 if len(batch) == len(weights) else min(0.5, 0.05 + 1.2 * (1 - step / steps) ** 2)
             fresh = fit.expected_counts(cells.where(batch)) * (weights.sum() / weights[batch].sum())
             fit = replace(fit, counts=(1 - rate) * fit.counts + rate * fresh)
@@ -89,14 +91,14 @@ def _nearby(start: Node) -> tuple[list[int], Array]:
     """The columns nearest to a node, and a weight for each."""
     found: dict[int, int] = {}
     queue: deque[tuple[Node, Node | None, int]] = deque([(start, None, 0)])
-    while queue and len(found) < _NEIGHBOURS:
+    while queue and len(found) < defaults.latent_density.NEIGHBOURS:
         node, source, distance = queue.popleft()
         found.update(dict.fromkeys(node.columns, distance))
         queue.extend(
             (n, node, distance + 1) for n in (*node.children, node.parent) if n is not None and n is not source
         )
     distances = np.array(list(found.values()), np.float32)
-    return list(found), _FALL_OFF ** (distances - distances.min())[:, None]
+    return list(found), defaults.latent_density.FALL_OFF ** (distances - distances.min())[:, None]
 
 
 def _soft_clusters(points: Array, centres: Array) -> Array:
@@ -115,10 +117,10 @@ def _soft_clusters(points: Array, centres: Array) -> Array:
 def _first_fit(model: LatentTree, cells: Block, rng: np.random.Generator) -> _Fit:
     """States that cluster the variables near each node. Neighbouring nodes start from the same rows, so they agree."""
     weights, states, bumps = _weights(cells), model.states[0], model.bumps
-    n = min(np.count_nonzero(weights), max(48 * states, 1024))
+    n = min(int(np.count_nonzero(weights)), max(48 * states, 1024))
     chosen = cells.rows[rng.choice(len(weights), n, replace=False, p=weights / weights.sum())].T
     scores = ndtri((chosen + 0.5) / [[len(own.table)] for own in bumps]).astype(np.float32)
-    counts, prior = np.zeros(model.size), np.full(model.size, _PRIOR / states)
+    counts, prior = np.zeros(model.size), np.full(model.size, defaults.latent_density.PRIOR / states)
     leaves = list(zip(bumps, model.columns(counts), model.columns(prior), strict=True))
     above = {model.tree.root.index: np.ones((1, n), np.float32)}
     for node in reversed(model.tree.nodes):
@@ -133,7 +135,10 @@ def _first_fit(model: LatentTree, cells: Block, rng: np.random.Generator) -> _Fi
         above.update((child.index, members) for child in node.children)
         for j in node.columns:
             own, table, imagined = leaves[j]
-            table[:], imagined[:] = members @ own.table[chosen[j]] * own.shares, _PRIOR * own.shares
+            table[:], imagined[:] = (
+                members @ own.table[chosen[j]] * own.shares,
+                defaults.latent_density.PRIOR * own.shares,
+            )
     return _Fit(model, counts * (weights.sum() / n), prior)
 
 
@@ -145,7 +150,7 @@ def _with_splines(bases: Sequence[FullBasis], size: int) -> list[FullBasis]:
 def _room(tree: Tree, sizes: Sequence[int]) -> int:
     """The most states at which the largest core is still of a moderate size."""
     logs = (
-        (math.log(_LARGEST_CORE) - sum(math.log(sizes[j]) for j in node.columns)) / max(node.degree, 1)
+        (math.log(defaults.density.LARGEST_CORE) - sum(math.log(sizes[j]) for j in node.columns)) / max(node.degree, 1)
         for node in tree.nodes
     )
     return max(int(math.exp(min(logs))), 1)
@@ -159,12 +164,20 @@ def _models(
     def room(splines: int) -> int:
         return _room(tree, [splines if refine and isinstance(basis, Mapped) else basis.size for basis in bases])
 
-    affordable = int(np.clip(math.sqrt(_ALL_CORES / len(bases)), 24, _MOST_STATES))
-    most = min(cap or affordable, 2 * _MOST_STATES, room(_SPLINES[0]))
-    ladder = [_FIRST_STATES << k for k in range(most) if _FIRST_STATES << k < most]
+    affordable = int(
+        np.clip(math.sqrt(defaults.latent_density.ALL_CORES / len(bases)), 24, defaults.latent_density.MOST_STATES)
+    )
+    most = min(cap or affordable, 2 * defaults.latent_density.MOST_STATES, room(defaults.latent_density.SPLINES[0]))
+    ladder = [
+        defaults.latent_density.FIRST_STATES << k
+        for k in range(most)
+        if defaults.latent_density.FIRST_STATES << k < most
+    ]
     makers = []
     for states in [*ladder, most]:
-        size = int(min(8 + states // 2, _SPLINES[1], _SPLINES[0] + rows**0.4))
+        size = int(
+            min(8 + states // 2, defaults.latent_density.SPLINES[1], defaults.latent_density.SPLINES[0] + rows**0.4)
+        )
         while room(size) < states:
             size -= 1  # a node of several variables, or of high degree, has room for fewer splines
         ranks = [None if len(node.columns) + len(node.children) == 1 else states for node in tree.nodes[:-1]]
@@ -208,7 +221,7 @@ def train_density(
     makers = _models(tree, bases, _weights(pilot).sum(), max_states, refine)
     with single_threaded():  # so that no choice can depend on the number of threads
         fit, report = _climb(makers, pilot, held_out, np.random.default_rng(seed), progress)
-    for _ in range(0 if samples is None else _PASSES):
+    for _ in range(0 if samples is None else defaults.latent_density.PASSES):
         assert samples is not None
         sums = samples.total(partial(_count_block, fit), "expected counts", progress)
         rows, weight, square = sums[-3:]
@@ -226,8 +239,8 @@ def _climb(
     """The best of the models, trained for longer if that helps: it does with many rows, and overfits with few."""
     first = makers[0]()
     train, held = first.read(pilot), first.read(held_out)
-    steps = int(np.clip(len(train.rows) // 100, *_STEPS))
-    margin, reason = _WORTH_DOUBLING * len(first.bases), "budget"
+    steps = int(np.clip(len(train.rows) // 100, *defaults.latent_density.STEPS))
+    margin, reason = defaults.latent_density.WORTH_DOUBLING * len(first.bases), "budget"
     best, losses, taken = None, [np.inf], 2 * steps
     with progress_bar(len(makers) + 1, "latent states", progress, "fit") as bar:
         for make in makers:
@@ -247,5 +260,5 @@ def _climb(
     measure = np.average(
         sum(basis.measure.log_weight(values[inside]) for basis, values in columns), weights=held.weights
     )
-    rows = taken * min(_BATCH, len(train.rows))
+    rows = taken * min(defaults.latent_density.BATCH, len(train.rows))
     return best, TrainingReport(tuple(float(loss - measure) for loss in losses[1:]), rows, reason)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.inputs import Array, as_count
 from treenet.registry import register
 from treenet.runtime import load_kernels
@@ -18,7 +19,6 @@ from treenet.training.maps.stack import Pullback, Saved, require_rows
 
 _SMALL_PRODUCT = 10**6  # multiplications, up to which BLAS packs no copies and is about three times as fast
 _COMPILE_FROM = 2**23  # products of a weight and a number, from which numba is worth loading
-_BEND = (2.0, 0.5)  # the scale of the first bent layer, and of all offsets: a start that is nearly linear learns slowly
 
 
 _Run = Callable[[Array, Array], tuple[Array, Callable[[Array], tuple[Array, Any]]]]
@@ -114,8 +114,10 @@ class Perceptron(Saved):
         for layer in range(len(stencils)):
             matrix = parts[3 * layer]
             matrix += rng.standard_normal(matrix.shape) / math.sqrt(matrix.shape[1] * (1 + layer))
-            matrix *= _BEND[0] if layer == 1 else 1
-            parts[3 * layer + 2] += _BEND[1] * rng.standard_normal(parts[3 * layer + 2].shape) * bool(layer)
+            matrix *= defaults.perceptrons.BEND[0] if layer == 1 else 1
+            parts[3 * layer + 2] += (
+                defaults.perceptrons.BEND[1] * rng.standard_normal(parts[3 * layer + 2].shape) * bool(layer)
+            )
         averages = averages or (np.zeros((0, 2, stencils[0].shape[1])), np.zeros(np.shape(stencils)[:2]))
         return cls(channels, tuple(stencils), box, np.concatenate([part.ravel() for part in parts]), *averages)
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Block, Samples
 from treenet.inputs import Array
 from treenet.runtime import raise_if_cancelled
@@ -25,11 +26,6 @@ Residual = Callable[[Array, Array], Array]  # from the targets and the predictio
 Term = tuple[int, ...]  # the numbers of the atoms; kind k of feature j is atom 1 + _KINDS * j + k
 
 _KINDS = 4
-_FACTORS = 4  # in a term
-_NEIGHBOURS = 10  # features whose atoms are screened for one target
-_PARENTS = 16  # leading terms that are multiplied by those atoms
-_NEW_TERMS = 32  # for one target in one round
-_MOST_TERMS = 160
 _CHUNK = 2048
 
 
@@ -105,7 +101,7 @@ def select(gram: Array, right: Array, total: float, count: float, trials: int, r
     """
     from scipy.linalg import solve_triangular
 
-    most = min(len(gram), _MOST_TERMS, int(count) // 4)
+    most = min(len(gram), defaults.products.MOST_TERMS, int(count) // 4)
     left, right, floor = np.diag(gram).copy(), right.copy(), rounding * np.diag(gram) + 1e-300
     factor, projections, chosen = np.zeros((most, len(gram))), np.zeros(most), []
     least = 1e-14 * total
@@ -248,9 +244,12 @@ def _relevance(reader: _Reader, block: Block) -> Sums:
 def _to_screen(terms: Sequence[Term], relevance: Array, near: Array) -> tuple[list[Term], Array]:
     """A target's parents and atoms. The features are those given, those of its leading terms, and the relevant."""
     leading = dict.fromkeys((atom - 1) // _KINDS for term in terms for atom in term)
-    ranked = [*list(leading)[: _NEIGHBOURS * 2 // 3], *np.argsort(-relevance, kind="stable")[:_NEIGHBOURS].tolist()]
-    features = np.union1d(list(dict.fromkeys(ranked))[:_NEIGHBOURS], near).astype(int)
-    parents = [term for term in terms if len(term) < _FACTORS][:_PARENTS]
+    ranked = [
+        *list(leading)[: defaults.products.NEIGHBOURS * 2 // 3],
+        *np.argsort(-relevance, kind="stable")[: defaults.products.NEIGHBOURS].tolist(),
+    ]
+    features = np.union1d(list(dict.fromkeys(ranked))[: defaults.products.NEIGHBOURS], near).astype(int)
+    parents = [term for term in terms if len(term) < defaults.products.FACTORS][: defaults.products.PARENTS]
     parents = list(dict.fromkeys([(), *((1 + _KINDS * j,) for j in features.tolist()), *parents]))
     return parents, (1 + _KINDS * features[:, None] + np.arange(_KINDS)).ravel()
 
@@ -271,9 +270,10 @@ def _with_best(terms: Sequence[Term], parents: list[Term], atoms: Array, scores:
     handicap = np.array([1 + len(parent) / 8 for parent in parents])[:, None] * (1 + (atoms - 1) % _KINDS / 16)
     best = np.unravel_index(np.argsort(-scores / handicap, axis=None, kind="stable"), scores.shape)
     products = (
-        tuple(sorted((*parents[i], int(atoms[k])))) for i, k in zip(*(b[: 4 * _NEW_TERMS] for b in best), strict=True)
+        tuple(sorted((*parents[i], int(atoms[k]))))
+        for i, k in zip(*(b[: 4 * defaults.products.NEW_TERMS] for b in best), strict=True)
     )
-    return list(dict.fromkeys([(), *terms, *products]))[: 1 + len(terms) + _NEW_TERMS]
+    return list(dict.fromkeys([(), *terms, *products]))[: 1 + len(terms) + defaults.products.NEW_TERMS]
 
 
 def _grams(reader: _Reader, pools: dict[int, Array], block: Block) -> Sums:
