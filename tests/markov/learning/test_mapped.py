@@ -96,7 +96,8 @@ def test_contractions_agree_with_draws_transitions_and_forward_solutions(op):
         np.testing.assert_array_less(np.abs(u - values.mean(axis=1)), tolerance)
     f = terminals(op)[0]
     assert op.transition(x[0]).expect(f) == pytest.approx(op.backward(f)(x[0]), abs=3e-3)
-    assert op.forward(x, n_samples=30_000).expect(f) == pytest.approx(op.backward(f)(x).mean(), abs=0.03)
+    stderr = f(draws.reshape(-1, x.shape[1])).std() / 30_000**0.5
+    assert op.forward(x, n_samples=30_000).expect(f) == pytest.approx(op.backward(f)(x).mean(), abs=4 * stderr)
     np.testing.assert_allclose(op.mean(x), draws.mean(axis=1), atol=0.05)
 
 
@@ -158,8 +159,9 @@ def test_a_copula_holds_a_field_that_splits_at_every_site(fits):
     assert draws.mean(axis=1).std() == pytest.approx(ends.mean(axis=1).std(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::treenet.errors.AccuracyWarning")
 def test_a_latent_operator_saves(tmp_path):
-    op = markov.fit_operator(*split_pairs(1500), (-1, 1), method="latent")
+    op = markov.learn_operator(markov.OrnsteinUhlenbeck(np.eye(2), 1.0), (-1, 1), 1.0, 0.1, 2000, method="latent")
     tn.save(op, tmp_path / "op.npz")
     np.testing.assert_array_equal(tn.load(tmp_path / "op.npz").mean(points(op)), op.mean(points(op)))
 

@@ -44,8 +44,10 @@ def _site(centres: Array, ends: Array, weights: Array, seen: Array) -> tuple[Arr
     return np.clip(warp, *seen), places
 
 
-def _fitted(seen: Array, pilot: Block) -> tuple[Array, Array]:
-    """From rows of centres and ends: each site's function, and the share of the noise in each Hermite order."""
+def _fitted(seen: Array, pilot: Block) -> tuple[Array, Array, Array]:
+    """From rows of centres and ends: each site's function, the share of the noise in each Hermite order, and the
+    greatest correlation of each two sites, which is under 1 since their noise is wide at different starts.
+    """
     pilot = pilot.usable()
     sites = zip(*np.split(pilot.rows.T, 2), seen, strict=True)
     warps, places = zip(*(_site(z, y, pilot.row_weights, own) for z, y, own in sites), strict=True)
@@ -58,19 +60,23 @@ def _fitted(seen: Array, pilot: Block) -> tuple[Array, Array]:
     for warp, own in zip(warps, places, strict=True):
         squares = np.sum((np.interp(own[:, None] + nodes, WARP_NODES, warp) * weights @ hermite) ** 2, axis=0)
         shares += squares / (squares.sum() + 1e-300)
-    return np.array(warps), shares / shares.sum()
+    means, squares = (np.array(warps) ** power @ _SMOOTHING[_INNER].T for power in (1, 2))
+    tables = zip(pilot.rows.T, means, np.sqrt(np.maximum(squares - means**2, 0)), strict=False)
+    widths = np.array([np.interp(*table) for table in tables]) * np.sqrt(pilot.row_weights) + 1e-150
+    widths /= np.linalg.norm(widths, axis=1, keepdims=True)
+    return np.array(warps), shares / shares.sum(), widths @ widths.T
 
 
 def copula(noise: Noise, frame: Frame) -> Shifted:
     """From ``noise`` of even width, whose correlation the ends keep."""
     d, table = len(noise.centres), noise.table
     view = table.view(np.append(noise.centres, np.arange(d, 2 * d)))
-    warps, shares = view.inspect(partial(_fitted, frame.seen), max(defaults.copula.PILOT_VALUES // (2 * d), 2048))
+    warps, shares, most = view.inspect(partial(_fitted, frame.seen), max(defaults.copula.PILOT_VALUES // (2 * d), 2048))
     correlation = noise.correlation
     if correlation is not None:
         field = np.linspace(-1, 1, 401)
         ends = np.maximum.accumulate(np.polynomial.polynomial.polyval(field, np.append(0, shares)))
-        correlation = valid_correlation(np.interp(correlation, ends, field) * (correlation != 0))
+        correlation = valid_correlation(np.interp(correlation / most, ends, field) * (correlation != 0))
     means = np.maximum.accumulate((warps @ _SMOOTHING.T)[:, _INNER], axis=1)
     table, places = table.then(maps.Lookup(means, WARP_NODES[_INNER]), noise.centres)
     table, one = table.derive(lambda: [1])

@@ -55,10 +55,10 @@ class Selection:
     def _enter_shifted(self, fits: ShiftedFits) -> None:
         """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts."""
         auto, enough = self.problem.options.method == "auto", self.problem.count >= defaults.selection.SHAPES_FROM
-        if enough and fits.splits:  # a copula goes first, and is all that is needed if it is well ahead of a sketch
+        if enough and fits.splits:  # a copula goes first, and is all that is needed if it is ahead of a sketch
             self._enter("shifted copula", fits.copula, defaults.selection.PROVEN)
             self._enter_sketches(plain=True)
-            if self.joint_behind > defaults.selection.NEAR:
+            if self.joint_behind > 0:
                 return
         margin = 1.0 if enough and fits.splits else defaults.selection.PROVEN
         self._enter("shifted", fits.gaussian, margin)
