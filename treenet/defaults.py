@@ -450,6 +450,13 @@ class noise:
     MODES = 4  # leading directions of the noise, whose shape is tested
 
 
+class smooth:
+    """Further paths from nearly level starts on a lattice, for a convolution that reaches far."""
+
+    SHARE = 0.1  # of the rows that it trains on; more would cost accuracy on the uniform starts
+    VALUES = 2**19  # numbers in those starts at most, since all sites learn from each
+
+
 class copula:
     """The Gaussian copula."""
 

@@ -45,10 +45,10 @@ RING = np.exp(-(np.minimum(np.arange(8), 8 - np.arange(8)) ** 2) / 4)
 BLUR = np.array([np.roll(RING, k) for k in range(8)]) / np.linalg.norm(RING)
 
 
-def field_pairs(n, start=None):
+def field_pairs(n, seed=0):
     """Each site of a ring falls to the sign of a smooth noisy field, which the starts shift."""
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, (n, 8)) if start is None else np.tile(start, (n, 1))
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (n, 8))
     return x, np.sign((2 * x * np.abs(x) + rng.normal(size=x.shape)) @ BLUR) + 0.2 * rng.normal(size=x.shape)
 
 
@@ -152,11 +152,12 @@ def test_shared_states_hold_two_wells(fits):
 
 
 def test_a_copula_holds_a_field_that_splits_at_every_site(fits):
-    op, x = fits["field"], np.linspace(-0.5, 0.5, 8)
-    ends, draws = field_pairs(20_000, x)[1], op.sample(x, 20_000)
+    op, (x, ends) = fits["field"], field_pairs(20_000, seed=1)
+    draws = op.sample(x)[:, 0]
     assert op.quality.standings[0].name == "shifted copula"
     assert np.mean(np.abs(draws) < 0.4) < 0.03  # a Gaussian has a third of its mass between the wells
-    assert draws.mean(axis=1).std() == pytest.approx(ends.mean(axis=1).std(), rel=0.1)
+    spreads = [(own - op.mean(x)).mean(axis=1).std() for own in (draws, ends)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::treenet.errors.AccuracyWarning")

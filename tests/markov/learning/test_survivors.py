@@ -33,7 +33,7 @@ def learn(n=12_000, **options):
 
 @pytest.fixture(scope="module")
 def absorbed():
-    return learn(50_000, inside=above)
+    return learn(80_000, inside=above)
 
 
 @pytest.fixture(scope="module")

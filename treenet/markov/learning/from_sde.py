@@ -203,6 +203,7 @@ def _learn(
     d, copies, operators = len(box), 1 + paths.mirrored, []
     labels = pair_labels(variables) + [("mirrored", variable) for variable in variables] * paths.mirrored
     width = copies * d + paths.weighted
+    smooth = _smooth_paths(paths, count // copies, executor) if settings.mapped else None
     with Samples.generated(paths, count // copies, range(d + width * len(runs)), executor=executor) as samples:
         for k, run in reversed(list(enumerate(runs))):  # the longest time has the most dependence to learn a tree from
             rows = samples.map(partial(_one_time, d, width, k), [*labels, *["weight"] * paths.weighted])
@@ -213,6 +214,7 @@ def _learn(
                     survival = fit_survival(rows, run, box, bases, child_seed(root, 3, k), settings.progress)
                     rows = scope.enter_context(rows.map(partial(surviving_pairs, survival, run), labels).stored(count))
                 known: dict[str, Any] = {"dynamics": run, "replicates": replicates[k], "survival": survival}
+                known["smooth"] = smooth and _one_time(d, width, k, smooth)
                 origin = Origin(names=("x0", "the paths' ends"), box=box, t=run.t - run.t0, copies=copies, **known)
                 operators.append(fit_pairs(rows, origin, settings, child_seed(root, 1, k)))
             settings = replace(settings, tree=operators[0].tree)
@@ -257,6 +259,19 @@ class _Paths:
             return np.hstack([x0, *[np.c_[x0, np.zeros(len(x0))]] * len(self.times)])
         ends = self.ends((x0, child_seed(self.seed, start, 1)))
         return np.hstack([x0, *ends.reshape(-1, *ends.shape[2:])])
+
+
+def _smooth_paths(paths: _Paths, count: int, executor: Any) -> Block | None:
+    """On a lattice, a few rows from nearly level starts. Users ask about those, and uniform starts never are."""
+    sde, (low, high) = paths.dynamics.sde, paths.box.T
+    count = int(min(defaults.smooth.SHARE * count, defaults.smooth.VALUES / len(low)))
+    if sde is None or sde.shape is None or paths.weighted or not count:
+        return None
+    rng = np.random.default_rng(child_seed(paths.seed, 0, 2))
+    roughness, level = rng.random((count, 1)) ** 2, rng.uniform(-1, 1, (count, 1)) ** 3
+    x0 = low + (high - low) * (1 + (1 - roughness) * level + roughness * rng.uniform(-1, 1, (count, len(low)))) / 2
+    (ends,) = executor_map(paths.ends, [(x0, child_seed(paths.seed, 0, 3))], executor)
+    return Block(np.hstack([x0, *ends.reshape(-1, *x0.shape)]), None, 0)
 
 
 def _any_inside(inside: Any, points: Array) -> bool:

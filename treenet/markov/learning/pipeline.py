@@ -49,6 +49,7 @@ class Origin:
     replicates: Replicates | None = None  # given with dynamics
     copies: int = 1  # the ends of each start: 2 for a mirrored pair
     survival: Survival | None = None  # given if the pairs are those of the survivors
+    smooth: Block | None = None  # further rows, from smooth starts on a lattice
 
     @property
     def selected(self) -> bool:
@@ -183,7 +184,13 @@ def _mapped(
             and flow_of(dynamics, extent.box, origin.replicates, child_seed(problem.seed, 4))
         )
 
-    return Mapped(Table.of(samples, count, held.usable(), scope), setup.chart, frame, getattr(sde, "shape", None), flow)
+    return Mapped(
+        replace(Table.of(samples, count, held.usable(), scope), smooth=origin.smooth),
+        setup.chart,
+        frame,
+        getattr(sde, "shape", None),
+        flow,
+    )
 
 
 def _operator(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from treenet import defaults
 from treenet.data import Block, Samples
 from treenet.inputs import Array
 from treenet.training import maps
@@ -59,7 +60,7 @@ class Table:
     """Row ``i`` is row ``i`` of ``stack``, whose inputs are a start and its ends: one, or a mirrored pair.
 
     ``samples`` and ``held_out`` hold the rows ``stored``, and others are computed as they are read. What is stored
-    lasts until ``scope`` closes.
+    lasts until ``scope`` closes. ``smooth`` may hold a few more rows, from starts that are unlike the others.
     """
 
     samples: Samples
@@ -68,6 +69,7 @@ class Table:
     stack: maps.Stack
     stored: Array
     scope: ExitStack
+    smooth: Block | None = None
 
     @classmethod
     def of(cls, samples: Samples, count: int, held_out: Block, scope: ExitStack) -> Table:
@@ -104,13 +106,25 @@ class Table:
         """The table in which these rows, which are dear, are computed only once."""
         stored = np.union1d(self.stored, rows)
         samples = self.scope.enter_context(self.view(stored).stored(self.count))
-        return replace(self, samples=samples, held_out=self.held(stored), stored=stored)
+        smooth = self.smooth and self._view(stored)(self.smooth)
+        return replace(self, samples=samples, held_out=self.held(stored), stored=stored, smooth=smooth)
+
+    def with_smooth(self) -> Table:
+        """With some of the `smooth` rows in every shard."""
+        return self if self.smooth is None else replace(self, samples=self.samples.map(partial(_joined, self.smooth)))
 
     def thinned(self, stride: int) -> Table:
         """With only every ``stride``-th start to train on."""
         if stride == 1:
             return self
         return replace(self, samples=self.samples.map(partial(_every, stride)), count=self.count // stride)
+
+
+def _joined(extra: Block, block: Block) -> Block:
+    chosen = np.random.default_rng(block.start).permutation(len(extra.rows))
+    return block._replace(
+        rows=np.vstack([block.rows, extra.rows[chosen[: int(defaults.smooth.SHARE * len(block.rows))]]])
+    )
 
 
 def _every(stride: int, block: Block) -> Block:

@@ -93,7 +93,7 @@ class Workshop:
         parameters, report = descend(
             objective,
             [start.parameters.astype(np.float32)],
-            table.view(rows),
+            (table.with_smooth() if lattice is not None and lattice.distant else table).view(rows),
             budget,
             lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
             seed,
