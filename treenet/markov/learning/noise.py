@@ -78,6 +78,10 @@ def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop
     if workshop is not None:
         regression.refine(table, centre.features)
     table, logs, _ = regression.best
+    if regression.stages:  # the last steps of a training leave the overall level less sure than one pass does
+        table, ratios = table.derive(LogMean.rest, rows, logs)
+        level = table.view(ratios).total(_sums, progress=False)
+        typical = typical * level[1:] / level[0]
     limits = np.quantile(table.held(logs).rows, [0, 1], axis=0) + np.array([[-1], [0.5]])
 
     def widths(values: Any) -> Any:
