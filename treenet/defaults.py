@@ -288,7 +288,7 @@ class perceptrons:
     NARROW = 16, 1_500_000, 192, 2e-2  # finds a few hidden directions in noise that a wide one only fits
     WIDE = 64, 1_500_000, 256, 6e-3  # for sharp or many features
     TIED = 16, 5_000_000, 2048, 1e-2  # a convolution; the width is for each root of a channel
-    DISTANT = 8, 50_000_000, 3072, 2e-2  # one that reaches far through averages; it needs many steps, not width
+    DISTANT = 8, 44_000_000, 3072, 2e-2  # one that reaches far through averages; it needs many steps, not width
     DISTANT_SITES = 128  # with fewer, its budget shrinks in proportion
     SITEWISE = 8, 1_250_000, 2048, 1e-2  # the same few numbers at every site, with no neighbours
     MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
@@ -383,7 +383,7 @@ class judge:
     LONE_WEIGHTS = 2.5, 0.3, 0.08, 0.02  # of those waves; fast ones are mostly noise
     WAVES = 2  # across sites, for each pair
     WAVE_WEIGHT = 0.25  # of the waves across sites, so that dependence counts, but less than the mean
-    MOST_VALUES, FEWEST_ROWS = 200_000, 600  # with many sites each pair says more, and costs more to judge
+    MOST_VALUES, FEWEST_ROWS = 150_000, 600  # with many sites each pair says more, and costs more to judge
     FLAGGED = 4.0  # the greatest squared error of a wave, which is also the loss where the model has no answer
 
 
@@ -415,6 +415,7 @@ class centre:
     SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing
     WORTH = (2e-5, 30_000)  # the least gain in the loss that pays for a stage, and the starts from which on it falls
     # times that least gain, which a round of products must be able to reach for perceptrons to be tried
+    WIDTH_EFFORT = 0.4  # share of the training that a width gets, since an error there matters less
     PROMISING = 1.5
     SITES_PER_PASS = 32  # of a lattice; with more, terms that are not tied are fitted to a share of the starts
     ROUNDS = 6  # of sparse products

@@ -268,7 +268,7 @@ def _smooth_paths(paths: _Paths, count: int, executor: Any) -> Block | None:
     if sde is None or sde.shape is None or paths.weighted or not count:
         return None
     rng = np.random.default_rng(child_seed(paths.seed, 0, 2))
-    roughness, level = rng.random((count, 1)) ** 2, rng.uniform(-1, 1, (count, 1)) ** 3
+    roughness, level = rng.random((count, 1)) ** 4, rng.uniform(-1, 1, (count, 1)) ** 3
     x0 = low + (high - low) * (1 + (1 - roughness) * level + roughness * rng.uniform(-1, 1, (count, len(low)))) / 2
     (ends,) = executor_map(paths.ends, [(x0, child_seed(paths.seed, 0, 3))], executor)
     return Block(np.hstack([x0, *ends.reshape(-1, *x0.shape)]), None, 0)

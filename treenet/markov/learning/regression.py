@@ -34,7 +34,7 @@ class Mean:
 class LogMean:
     """For the log of the mean of positive targets, by the likelihood of a gamma law."""
 
-    scaled, effort = False, 0.4  # an error in a width matters less than one in a centre
+    scaled, effort = False, defaults.centre.WIDTH_EFFORT
 
     @staticmethod
     def rest(targets: Any, predictions: Any) -> Any:
@@ -236,7 +236,8 @@ class Regression:
             )
             scales[order] = np.repeat(np.sqrt(squares.mean(axis=1) + 1e-24), squares.shape[1])
             table, rest = table.derive(lambda values: values / scales, rest)
-        name, design = f"{self._name} {kind}", design._replace(rows=int(self._link.effort * design.rows))
+        name, effort = f"{self._name} {kind}", self._link.effort
+        design = design._replace(rows=int(effort * design.rows), width=round(effort**0.25 * design.width))
         table, out, report = self._workshop.train(
             name, table, features, [like(self._targets, rest)], self._link.head, design, lattice
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -90,17 +91,19 @@ class Workshop:
         budget = replace(budget, batch=int(np.clip(start.quick_batch, -(-budget.batch // 3), budget.batch)))
         images = self._images([*inputs, *targets[0]], rows[0])
         objective = maps.PerceptronObjective(start, head, images)
-        parameters, report = descend(
-            objective,
-            [start.parameters.astype(np.float32)],
-            (table.with_smooth() if lattice is not None and lattice.distant else table).view(rows),
-            budget,
-            lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
-            seed,
-            hopeless=lambda losses, spent: spent > defaults.perceptrons.PATIENCE and min(losses[1:]) > losses[0],
-            label=name,
-            progress=self.progress,
-        )
+        view = (table.with_smooth() if lattice is not None and lattice.distant else table).view(rows)
+        with view.stored(table.count * len(rows)) if budget.epochs > 2 else nullcontext(view) as samples:
+            parameters, report = descend(
+                objective,
+                [start.parameters.astype(np.float32)],
+                samples,
+                budget,
+                lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
+                seed,
+                hopeless=lambda losses, spent: spent > defaults.perceptrons.PATIENCE and min(losses[1:]) > losses[0],
+                label=name,
+                progress=self.progress,
+            )
         trained = replace(start, parameters=parameters[0])
         table, out = table.then(trained, sources)
         flips = [signs for order, signs in images if (signs < 0).any() and (np.diff(order) > 0).all()]
