@@ -23,6 +23,8 @@ _ONE_POINT_ERRORS = re.compile(
 
 @dataclass(frozen=True)
 class _Pointwise:
+    """A function of one point, applied to each row."""
+
     function: Callable[..., Any]
 
     @property
