@@ -44,7 +44,7 @@ runs = runs if len(runs) > 3 else [part for run in runs for part in np.array_spl
 train, test = runs[: len(runs) * 3 // 4], runs[len(runs) * 3 // 4 :]
 
 # A Fourier basis makes each angle wrap. The starts are whatever the molecule visited, not uniform.
-settings = {"basis": tn.Fourier(8), "max_rank": 12} if args.quick else {"basis": tn.Fourier(12)}
+settings = {"basis": tn.Fourier(8), "method": "shifted"} if args.quick else {"basis": tn.Fourier(12)}
 op = markov.fit_trajectories(train, lag=args.lag, **settings)
 
 now, later = np.concatenate([run[: -args.lag] for run in test]), np.concatenate([run[args.lag :] for run in test])

@@ -15,12 +15,11 @@ parser.add_argument("--quick", action="store_true", help="use fewer sites and pa
 parser.add_argument("--output", type=Path, default=Path("figures"), help="the directory for the picture")
 args = parser.parse_args()
 d, n_paths = (3, 8000) if args.quick else (16, 60_000)
-settings = {"degree": 10, "max_rank": 8} if args.quick else {}
 
 A = 3 * np.eye(d) - np.eye(d, k=1) - np.eye(d, k=-1)
 sde = markov.OrnsteinUhlenbeck(A, sigma=1.5)
 recorded = [0, 0.1, 0.25, 0.5, 1]  # closest where the solution changes fastest
-ev = markov.learn_evolution(sde, domain=(-1.5, 1.5), times=recorded, dt=5e-3, n_paths=n_paths, **settings)
+ev = markov.learn_evolution(sde, domain=(-1.5, 1.5), times=recorded, dt=5e-3, n_paths=n_paths)
 u = ev.backward(tn.Additive(lambda y: (y - 1) ** 2 / d))  # u(x, t) = E[f(X_1) | X_t = x]
 
 

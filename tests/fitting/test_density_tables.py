@@ -63,9 +63,9 @@ def test_values_that_thin_out_leave_room_for_new_ones():
 
 
 def test_atoms_are_hit_among_many_columns():
-    x = np.maximum(np.random.default_rng(4).standard_normal((600, 48)), 0.1)
+    x = np.maximum(np.random.default_rng(4).standard_normal((3000, 48)), 0.1)
     p = tn.fit_density(x, tn.Tree.chain(48), max_rank=1, sketch=tn.sketching.ClusterSketch(size=8))
-    assert np.mean(p.sample(500) == 0.1) == pytest.approx(np.mean(x == 0.1), abs=0.015)
+    assert np.mean(p.sample(2000) == 0.1) == pytest.approx(np.mean(x == 0.1), abs=0.015)
 
 
 def test_data_that_are_not_negative_give_such_draws():

@@ -138,8 +138,8 @@ def test_eigenfunctions_differentiate_and_save(tmp_path):
 
 @pytest.mark.parametrize("n", [3, 37])
 def test_a_power_has_the_moments_of_many_steps(n):
-    op = linear_operator(np.array([[0.97]]), 0.03, 8000)
-    power, x = op.power(n, n_samples=3000), np.array([[-0.5], [1.5]])
+    op = linear_operator(np.array([[0.97]]), 0.03, 100_000)
+    power, x = op.power(n, n_samples=8000), np.array([[-0.5], [1.5]])
     assert power.t == n * op.t and power.held_out is None and power.quality.r2 is None
     assert np.allclose(power.mean(x), 0.97**n * x, atol=0.02)
     assert power.sample(x[1], 4000).std() == pytest.approx(0.03 * np.sqrt(np.sum(0.97 ** (2 * np.arange(n)))), rel=0.07)
