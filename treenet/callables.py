@@ -84,8 +84,9 @@ def _differ(call: Callable[[Array], Any], points: Array, first: Array, second: A
     """Whether two values at ``points`` differ by more than rounding can explain."""
     first, second = first.astype(complex), second.astype(complex)
     sizes = np.where(np.isfinite(first), np.abs(first), 0)
-    if np.isclose(second, first, 0, ROUNDING * sizes.max(axis=0), equal_nan=True).all():
-        return False
+    with np.errstate(invalid="ignore"):  # NumPy 1 warns of infinite values here
+        if np.isclose(second, first, 0, ROUNDING * sizes.max(axis=0), equal_nan=True).all():
+            return False
     # Where large terms cancel, the value is all rounding, and the last digits of the points change it as much.
     shrink = 1 - 4 * np.finfo(np.float32).eps * np.random.default_rng(0).random(points.shape)
     with np.errstate(all="ignore"):

@@ -54,6 +54,7 @@ def test_missing_rows_split_if_asked():
         assert pairs(data, missing="split").tolist() == unbroken(KEEP)
 
 
+@pytest.mark.filterwarnings("ignore:The `squeeze` kwarg")  # old versions of xarray say so of every groupby
 def test_several_runs_in_one_container():
     values = np.stack([TICKS, 1000 + TICKS])
     expected = [[1000 * run + t, 1000 * run + t + 1] for run in (0, 1) for t, _ in unbroken(KEEP)]
