@@ -80,13 +80,18 @@ def _works_one_by_one(call: Callable[[Array], Any], points: Array) -> bool:
     return True
 
 
+def _close(a: Array, b: Array, tolerance: Any) -> bool:
+    """NumPy 1's ``isclose`` cannot take an array of tolerances along with values that are not finite."""
+    with np.errstate(invalid="ignore"):
+        return bool(np.all((np.abs(a - b) <= tolerance) | (a == b) | (np.isnan(a) & np.isnan(b))))
+
+
 def _differ(call: Callable[[Array], Any], points: Array, first: Array, second: Array) -> bool:
     """Whether two values at ``points`` differ by more than rounding can explain."""
     first, second = first.astype(complex), second.astype(complex)
     sizes = np.where(np.isfinite(first), np.abs(first), 0)
-    with np.errstate(invalid="ignore"):  # NumPy 1 warns of infinite values here
-        if np.isclose(second, first, 0, ROUNDING * sizes.max(axis=0), equal_nan=True).all():
-            return False
+    if _close(first, second, ROUNDING * sizes.max(axis=0)):
+        return False
     # Where large terms cancel, the value is all rounding, and the last digits of the points change it as much.
     shrink = 1 - 4 * np.finfo(np.float32).eps * np.random.default_rng(0).random(points.shape)
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from treenet import markov
 from treenet.markov.learning.trajectories import lagged_pairs, read_trajectories
 
 pd, xr = pytest.importorskip("pandas"), pytest.importorskip("xarray")
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The `squeeze` kwarg")  # old xarray, of every groupby
 
 N = 200
 KEEP = np.random.default_rng(0).random(N) > 0.3
@@ -54,7 +54,6 @@ def test_missing_rows_split_if_asked():
         assert pairs(data, missing="split").tolist() == unbroken(KEEP)
 
 
-@pytest.mark.filterwarnings("ignore:The `squeeze` kwarg")  # old versions of xarray say so of every groupby
 def test_several_runs_in_one_container():
     values = np.stack([TICKS, 1000 + TICKS])
     expected = [[1000 * run + t, 1000 * run + t + 1] for run in (0, 1) for t, _ in unbroken(KEEP)]
