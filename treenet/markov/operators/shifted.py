@@ -21,6 +21,8 @@ from treenet.registry import register
 from treenet.runtime import thread_map
 from treenet.training import maps
 
+_FEW = 8  # sites, up to which the means are too cheap to repay compiling
+
 
 @register("markov.Shifted")
 class Shifted(Model):
@@ -123,7 +125,7 @@ class Shifted(Model):
     def _coordinates(self) -> list[Leaves]:
         """Each site's distance from the low end of its range."""
         lows = {self.axis(j): basis.domain[0] for j, basis in enumerate(self.y_bases)}
-        tables = {axis: Smoothed(partial(_above, low), axis) for axis, low in lows.items()}
+        tables = {axis: Smoothed(partial(_above, low), axis, compiled=self.dim > _FEW) for axis, low in lows.items()}
         return [Leaves([j], [tables[self.axis(j)]], None, None) for j in range(self.dim)]
 
     def means(self, points: Array) -> Array:

@@ -44,7 +44,8 @@ class Axis(NamedTuple):
 class Smoothed:
     """``E[h(centre + width * N(0, 1))]`` for the functions ``h``, which map ``(n,)`` to ``(k, n)``."""
 
-    def __init__(self, h: Callable[[Array], Array], axis: Axis) -> None:
+    def __init__(self, h: Callable[[Array], Array], axis: Axis, *, compiled: bool = True) -> None:
+        self._compile_from = _COMPILE_FROM if compiled else math.inf
         span = axis.high - axis.low
         cells = fft.next_fast_len(int(np.clip(_CELLS_PER_WIDTH * span / axis.narrow, *_CELLS)), real=True)
         self._low, self._cell, self._period = axis.low, span / cells, cells * axis.periodic
@@ -68,7 +69,7 @@ class Smoothed:
         places = (centres - self._low) / self._cell - 0.5
         places = (places % self._period if self._period else places) + self._margin
         rungs = np.broadcast_to(np.arcsinh(widths / self._cell) / _RUNG + 1, places.shape)
-        kernels = load_kernels("treenet.markov.operators.kernels") if places.size >= _COMPILE_FROM else None
+        kernels = load_kernels("treenet.markov.operators.kernels") if places.size >= self._compile_from else None
         out = (kernels.bicubic if kernels else bicubic)(self._table, rungs.flatten(), places.ravel(), slopes)
         out = out.reshape(*out.shape[:2], *places.shape)
         if slopes:
