@@ -545,6 +545,8 @@ class queries:
     WAVE_DRAWS = 32  # that stand for a law whose waves have no closed form, when it is judged
     LIGHT = 1e-4  # the weight of a state whose Gaussian need not be covered
     NODES = 64  # the fewest of a quadrature over the factors, before mirroring
+    QUADRATURE, PROBES = 0.005, 12  # of an answer's spread over so many starts: a quadrature that is further off grows
+    LOOKUPS = 2**14  # nodes times sites, up to which it grows: about a third of a millisecond for each start
     OVERSHOOT = 0.25  # of the width of a function's range
 
 

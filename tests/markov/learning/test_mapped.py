@@ -101,6 +101,13 @@ def test_contractions_agree_with_draws_transitions_and_forward_solutions(op):
     np.testing.assert_allclose(op.mean(x), draws.mean(axis=1), atol=0.05)
 
 
+def test_steep_functions_of_correlated_noise_get_enough_nodes(fits):
+    op, x = fits["field"], points(fits["field"], 4)
+    ends = op.sample(x, 400_000)[..., :5]
+    pattern = tn.Separable(dict.fromkeys(range(5), np.sign))
+    np.testing.assert_allclose(op.backward(pattern)(x), np.sign(ends).prod(axis=2).mean(axis=1), atol=0.008)
+
+
 def test_gradients_are_those_of_the_values(op):
     x = points(op)
     for f in terminals(op):

@@ -7,7 +7,8 @@ and a node of a quadrature over the factors on every edge, and a leaf is a Gauss
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from itertools import count
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -40,6 +41,9 @@ class _Mixture(Protocol):
     seen: Array
 
     @property
+    def x_bases(self) -> Sequence[Any]: ...
+
+    @property
     def y_bases(self) -> Sequence[Any]: ...
 
     def axis(self, j: int) -> Axis: ...
@@ -56,12 +60,12 @@ def _factors(correlation: Array | None) -> tuple[Array, float]:
 
 
 def node_count(correlation: Array | None) -> int:
-    """That of `factor_rule`."""
+    """The fewest that `factor_rule` takes."""
     factors = _factors(correlation)[0].shape[1]
     return 2 ** (1 + int(np.ceil(np.log2(max(defaults.queries.NODES, 2 * factors))))) if factors else 1
 
 
-def factor_rule(correlation: Array | None) -> tuple[Array, float]:
+def factor_rule(correlation: Array | None, doublings: int = 0) -> tuple[Array, float]:
     """Equally likely offsets ``(nodes, d)``, and the width of the independent normals that complete them.
 
     Together these have the mean, the covariance and the third moments of a normal vector with this correlation.
@@ -71,7 +75,7 @@ def factor_rule(correlation: Array | None) -> tuple[Array, float]:
         return np.zeros((1, 1)), 1.0
     from scipy.stats import qmc
 
-    power = node_count(correlation).bit_length() - 2
+    power = node_count(correlation).bit_length() - 2 + doublings
     levels = qmc.Sobol(factors, scramble=False).random_base2(power)
     shifts = np.random.default_rng(0).integers(2**power, size=factors)  # or two nodes would lie on the diagonal
     levels = (((levels * 2**power).astype(int) ^ shifts) + 0.5) / 2**power
@@ -88,11 +92,22 @@ class Leaves:
     """
 
     def __init__(
-        self, columns: Sequence[int], tables: Sequence[Smoothed], tensor: TreeTensor | None, correlation: Array | None
+        self,
+        columns: Sequence[int],
+        tables: Sequence[Smoothed],
+        tensor: TreeTensor | None = None,
+        correlation: Array | None = None,
+        doublings: int = 0,
     ) -> None:
         self._columns, self._tables, self._tensor = list(columns), list(tables), tensor
-        offsets, self._own = factor_rule(None if correlation is None else correlation[np.ix_(columns, columns)])
+        own = None if correlation is None else correlation[np.ix_(columns, columns)]
+        offsets, self._own = factor_rule(own, doublings)
         self._offsets = np.broadcast_to(offsets, (len(offsets), len(columns))).T[:, :, None]
+
+    @property
+    def refinable(self) -> bool:
+        """Whether there is a quadrature, and four times its nodes can be afforded."""
+        return self._offsets.shape[1] > 1 and 4 * self._offsets.size <= defaults.queries.LOOKUPS
 
     def mean(self, law: Law, slopes: Law | None = None, scale: float = 1.0) -> Array:
         """``scale`` times the function's mean at each point. Its derivatives in the law are added to ``slopes``."""
@@ -183,18 +198,36 @@ class Mixed:
         tables = [
             table(rule, j, partial(terminal.continued_rows, *rule)) for j, rule in zip(columns, rules, strict=True)
         ]
-        self._terms.append((scale, Leaves(columns, tables, f.tensor, self._model.correlation)))
+        self._terms.append((scale, self._resolved(columns, tables, f.tensor)))
 
     def _add_functions(self, scale: float, f: Additive | Separable, table: Callable[..., Smoothed]) -> None:
         functions = {j: h for j, h in enumerate(f.per_column(self._model.sites.variables)) if h is not None}
         tables = {j: table(id(h), j, partial(_within_reach, h, self._model.seen[j])) for j, h in functions.items()}
         if isinstance(f, Additive) or len(tables) == 1:
-            self._terms += [(scale, Leaves([j], [own], None, None)) for j, own in tables.items()]
+            self._terms += [(scale, Leaves([j], [own])) for j, own in tables.items()]
         elif tables:
             ones = TreeTensor.product(Tree.chain(len(tables)), np.ones((len(tables), 1)))
-            self._terms.append((scale, Leaves(list(tables), list(tables.values()), ones, self._model.correlation)))
+            self._terms.append((scale, self._resolved(list(tables), list(tables.values()), ones)))
         else:
             self._constant += scale
+
+    def _resolved(self, columns: list[int], tables: list[Smoothed], tensor: TreeTensor) -> Leaves:
+        """With as many nodes as it takes for more to make no difference at a few starts."""
+        rules = (Leaves(columns, tables, tensor, self._model.correlation, doublings) for doublings in count(0, 2))
+        leaves = next(rules)
+        while leaves.refinable:
+            finer = next(rules)
+            rough, fine = leaves.mean(self._probes), finer.mean(self._probes)
+            if np.abs(rough - fine).mean() <= defaults.queries.QUADRATURE * fine.std():
+                break
+            leaves = finer
+        return leaves
+
+    @cached_property
+    def _probes(self) -> Law:
+        levels = np.random.default_rng(0).uniform(0.05, 0.95, (len(self._model.x_bases), defaults.queries.PROBES))
+        starts = [basis.measure.quantile(own) for basis, own in zip(self._model.x_bases, levels, strict=True)]
+        return self._model.split(self._model.law(np.array(starts)))
 
     def chunk(self, gradients: bool) -> int:
         return map_chunk(self._model.law, gradients)

@@ -126,7 +126,7 @@ class Shifted(Model):
         """Each site's distance from the low end of its range."""
         lows = {self.axis(j): basis.domain[0] for j, basis in enumerate(self.y_bases)}
         tables = {axis: Smoothed(partial(_above, low), axis, compiled=self.dim > _FEW) for axis, low in lows.items()}
-        return [Leaves([j], [tables[self.axis(j)]], None, None) for j in range(self.dim)]
+        return [Leaves([j], [tables[self.axis(j)]]) for j in range(self.dim)]
 
     def means(self, points: Array) -> Array:
         law, lows = self._law_at(points), [basis.domain[0] for basis in self.y_bases]
