@@ -265,8 +265,9 @@ class descent:
     """Stochastic gradient descent."""
 
     WARM_UP = 20  # steps over which the rate rises, while Adam's moments are still rough
-    SHARDS_PER_LANE = 8  # more copies side by side mean fewer steps in a row, which only long data can afford
-    MOST_LANES = 16  # copies side by side, at most, for the same reason
+    # The copies side by side double when the shards grow by this factor. More copies mean fewer steps in a row: on the
+    # paper's chain with 600,000 paths, eight leave a third more error than two.
+    SHARDS_PER_DOUBLING = 10
     RISEN = 0.15  # share of the whole gain that must be lost again, for training to stop as overfitting
     SETTLED = 0.01  # share of the whole gain, under which the gain of the last look counts as none
 
@@ -288,7 +289,7 @@ class perceptrons:
     NARROW = 16, 1_500_000, 192, 2e-2  # finds a few hidden directions in noise that a wide one only fits
     WIDE = 64, 1_500_000, 256, 6e-3  # for sharp or many features
     TIED = 16, 5_000_000, 2048, 1e-2  # a convolution; the width is for each root of a channel
-    DISTANT = 8, 44_000_000, 3072, 2e-2  # one that reaches far through averages; it needs many steps, not width
+    DISTANT = 8, 20_000_000, 3072, 8e-3  # one that reaches far through averages; it needs many steps, not width
     DISTANT_SITES = 128  # with fewer, its budget shrinks in proportion
     SITEWISE = 8, 1_250_000, 2048, 1e-2  # the same few numbers at every site, with no neighbours
     MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
@@ -464,6 +465,8 @@ class copula:
     PILOT_VALUES = 2**22  # numbers from which the rising functions are fitted, which bounds the memory
     CENTRES = 48  # quantiles that stand for all centres of a site
     ROUNDS = 12  # of fitting the function to the centres and back; each leaves the share r2 of the error
+    WIDTHS = 2**-1.5, 2**0.5, 9  # the least, the greatest and the number that are tabulated
+    LEAST_VARIANCE = 0.05  # of a site's average, since the parabola that is fitted to it may dip under zero
     TAIL = 2.0  # widths that are left between the furthest centre and the last node
     ORDERS = 40  # of the Hermite series that relates the field's correlation to that of the ends
 

@@ -7,6 +7,7 @@ executor or on the number of threads.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -155,7 +156,7 @@ def descend(
 
     After each look, ``hopeless(losses, share of the budget spent)`` may abandon the training.
     """
-    lanes = int(np.clip(samples.shard_count // defaults.descent.SHARDS_PER_LANE, 2, defaults.descent.MOST_LANES))
+    lanes = 2 ** max(int(math.log(samples.shard_count, defaults.descent.SHARDS_PER_DOUBLING)), 1)
     each = -(-samples.shard_count // lanes)
     passes = -(-2 * budget.looks // each)
     passes = max(passes, int(np.ceil(budget.epochs)))

@@ -86,14 +86,18 @@ class Affine(Saved):
 @register("maps.Lookup")
 @dataclass(frozen=True, eq=False, repr=False)
 class Lookup(Saved):
-    """For each input, the broken line that has ``values`` at its row of ``knots``, and is level beyond them."""
+    """For each input, the broken line through its rows of ``knots`` and ``values``, which is level beyond them.
+
+    One row of values may serve for all.
+    """
 
     knots: Array
     values: Array
 
     def __post_init__(self) -> None:
         self._set(float, "knots", "values")
-        if self.knots.ndim != 2 or self.knots.shape[1:] != self.values.shape or not (np.diff(self.knots) >= 0).all():
+        shapes = self.knots.shape, self.knots.shape[1:]
+        if self.knots.ndim != 2 or self.values.shape not in shapes or not (np.diff(self.knots) >= 0).all():
             raise ValueError("each row of knots must ascend, and have an entry for each of values")
 
     @property
@@ -105,7 +109,8 @@ class Lookup(Saved):
         return len(self.knots)
 
     def __call__(self, x: Array) -> Array:
-        return np.array([np.interp(row, knots, self.values) for row, knots in zip(x, self.knots, strict=True)])
+        lines = zip(x, *np.broadcast_arrays(self.knots, self.values), strict=True)
+        return np.array([np.interp(*line) for line in lines])
 
     def linearise(self, x: Array) -> tuple[Array, Pullback]:
         slopes = np.pad(np.diff(self.values) / np.maximum(np.diff(self.knots), 1e-300), ((0, 0), (1, 1)))
