@@ -374,6 +374,7 @@ class selection:
     CLEARLY_BEHIND = 4  # standard errors by which a latent kernel that was asked for must trail a sketch, to warn
     SHAPED = 0.01  # gain in log likelihood for each site that a Gaussian leaves, from which on a tree may do better
     JUMPS_MARGIN = -1.5  # standard errors by which it may trail: the contest hardly sees the rare moves that it counts
+    FOR_TIMESCALES = 0.05  # share of the leader's gain over ignoring the start, that is given up for right timescales
 
 
 class judge:
@@ -474,14 +475,19 @@ class copula:
 class jumps:
     """Jumps between a few states."""
 
-    MOST_VARIABLES = 64  # with more, what the states forget always outweighs what they keep
+    MOST_VARIABLES = 64  # with more, what a few states forget always outweighs what they keep
     PAIRS = 2**16  # that are fitted
-    STATES, PAIRS_FOR_EACH = 64, 400  # the most states, and the pairs that pay for one
-    FEWEST_ENDS = 8  # in a state that is kept
-    # exits granted to a state with no pairs, so that chance makes no trap; and pairs that fade them
-    ESCAPES = 4.0, 40.0
+    FAINT = 1e-6  # variance of a combination of features of size 1, under which it is only rounding or a few rows
+    DIRECTIONS = 16  # that are kept; a few dozen cells cannot resolve more
     SLOW = 0.5  # correlation from start to end, from which a direction is slow; without one this candidate stays out
-    ROUNDS = 8  # after which the held-out loss hardly moves
+    TIMED, DRAWS = 4, 2**15  # the slowest modes whose rates are compared with the data's, and the draws for that
+    MISTIMED = 1.3  # the factor by which a rival's rate must be off; those draws alone seldom give so much
+    STATES, CELLS, PAIRS_FOR_EACH = 48, 64, 400  # the most of ends and of starts, and the pairs that pay for one
+    PARTITIONS = 4  # of the starts; on a peptide, further ones hardly make the modes slower
+    PLACED, ROUNDS = 2**14, 5  # points among which cells are placed, and Lloyd's rounds; more only starve rare states
+    BLUR = 1.3  # the width of a cell's edge, in radii
+    BALANCED = 6, 3.0  # the slowest directions that are searched for a flux, and the standard errors that show one
+    ESCAPES = 0.1  # exits granted to every cell, so that chance makes no trap
     PRIOR = 4.0  # points of the states' average spread that each state is given, so that none collapses
 
 

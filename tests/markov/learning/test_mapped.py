@@ -167,6 +167,12 @@ def test_a_copula_holds_a_field_that_splits_at_every_site(fits):
     assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
 
 
+def test_under_a_copula_the_start_picks_the_well_but_no_place_within_it():
+    op = markov.fit_operator(*field_pairs(15_000), (-1, 1), method="shifted")
+    squares = op.backward(tn.Additive(lambda y: y * y / 8))(uniform((-1, 1), 500, 8))
+    assert np.sqrt(np.mean((squares - 1.04) ** 2)) < 0.03
+
+
 @pytest.mark.filterwarnings("ignore::treenet.errors.AccuracyWarning")
 def test_a_latent_operator_saves(tmp_path):
     op = markov.learn_operator(markov.OrnsteinUhlenbeck(np.eye(2), 1.0), (-1, 1), 1.0, 0.1, 2000, method="latent")

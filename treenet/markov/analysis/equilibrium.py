@@ -110,7 +110,7 @@ def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
     def project(chains: Chains, steps: int, cover: Pairs, worth: int) -> Equilibrium:
         own = _drawn(chains, steps, op._model, periods)
         pairs = own.joined(cover, np.append(own.weights, defaults.equilibrium.COVER[2] * cover.weights))
-        basis = slow_basis(pairs, periods, worth, rng)
+        basis = op._model.span or slow_basis(pairs, periods, worth, rng)
         return Equilibrium(basis, Projection.of(Span(basis), pairs), len(own), child_seed(seed, 3))
 
     for number in range(defaults.equilibrium.ROUNDS):

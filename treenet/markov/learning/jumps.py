@@ -1,7 +1,8 @@
 """A candidate for data that jump between states and forget where in a state they were, as molecules do.
 
-The law of a pair is ``sum_ij counts[i, j] N_i(x) N_j(y)``, with a product of Gaussians ``N`` for each state, fitted by
-expectation-maximisation. A rare state gets Gaussians of its own here, where a smooth map of the start would blur it.
+The start sets the weights of a few fixed Gaussians, by counts from cells along the directions that are remembered. A
+rare state gets cells of its own here, where a smooth map of the start would blur it. The weights are averaged over
+several partitions, which takes out the luck of where one of them cuts a barrier.
 """
 
 from __future__ import annotations
@@ -12,10 +13,12 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from treenet import defaults
+from treenet.data import batch_means
+from treenet.defaults import jumps as tuning
 from treenet.inputs import Array, as_count, child_seed
 from treenet.markov.learning.noise import Frame
 from treenet.markov.learning.problem import Problem
+from treenet.markov.operators.model import Model
 from treenet.markov.operators.shifted import Shifted
 from treenet.registry import register
 from treenet.training import maps
@@ -58,7 +61,7 @@ def scattered(points: Array, count: int, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True)
 class _Statistics:
-    """Two numbers for each variable, in which a state's log density is linear. An angle's law is von Mises'."""
+    """Two numbers for each variable, whose means give its Gaussian."""
 
     angle: Array
     origin: Array
@@ -71,78 +74,122 @@ class _Statistics:
         first[..., self.angle], second[..., self.angle] = np.sin(phases), np.cos(phases)
         return np.concatenate([first, second], axis=-1)
 
-    def states(self, sums: Array, sizes: Array) -> tuple[Array, Array, maps.Affine]:
-        """From each state's summed statistics: its centres, its widths, and the map to the log densities of starts.
-
-        Those all have the states' average spread. A wide state would claim points on both sides of a barrier.
-        """
+    def gaussians(self, sums: Array, sizes: Array) -> tuple[Array, Array]:
+        """The centres and the widths of states, from their summed statistics."""
         first, second = np.hsplit(sums / sizes[:, None], 2)
         centres = np.where(self.angle, np.arctan2(first, second), first)
         spreads = np.maximum(np.where(self.angle, 1 - np.hypot(first, second), second - first**2), 1e-8)
         shared = sizes @ spreads / sizes.sum()
-        spreads = (sizes[:, None] * spreads + defaults.jumps.PRIOR * shared) / (sizes[:, None] + defaults.jumps.PRIOR)
-        length = np.clip(1 - shared, 0.01, 1 - 1e-8)  # of an angle's mean as a point of the plane
-        sharpness = np.where(self.angle, length * (2 - length**2) / (1 - length**2), 1 / shared)
-        slopes = np.where(self.angle, np.sin(centres), centres), self.angle * np.cos(centres)
-        logs = maps.Affine(np.hstack(slopes) * np.tile(sharpness, 2), -(centres**2) @ (sharpness * ~self.angle) / 2)
+        spreads = (sizes[:, None] * spreads + tuning.PRIOR * shared) / (sizes[:, None] + tuning.PRIOR)
         widths = np.sqrt(np.where(self.angle, -2 * np.log(np.maximum(1 - spreads, 0.01)), spreads))
-        return self.origin + self.unit * centres, self.unit * widths, logs
+        return self.origin + self.unit * centres, self.unit * widths
 
 
-def _first_states(x: Array, y: Array, count: int, rng: np.random.Generator) -> list[Array] | None:
-    """Shares ``(states, n)`` of the starts and of the ends, from cells along the directions that are remembered."""
-    x, y = x - x.mean(axis=0), y - x.mean(axis=0)
-    variances, axes = np.linalg.eigh(x.T @ x / len(x))
-    white = axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9])
-    kept, directions = np.linalg.eigh(white.T @ (x.T @ y + y.T @ x) @ white / (2 * len(x)))
-    if not (kept > defaults.jumps.SLOW).any():
-        return None
-    slow = white @ directions * np.clip(kept, 0, 1)
-    centres = scattered(x @ slow, count, rng)
-    nearest = (np.argmax(side @ slow @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1) for side in (x, y))
-    return [(own == np.arange(len(centres))[:, None]).astype(float) for own in nearest]
+def _remembered(now: Array, later: Array, weights: Array) -> tuple[maps.Affine, Array]:
+    """From features ``(m, n)`` of starts and of their ends: the map to uncorrelated combinations of variance 1, and
+    the correlation of each across the step, largest first. This is TICA (Molgedey and Schuster, 1994).
+    """
+    roots = np.sqrt(weights / (2 * weights.sum()))
+    mean = (now + later) @ roots**2
+    now, later = ((side - mean[:, None]) * roots for side in (now, later))
+    variances, axes = np.linalg.eigh(now @ now.T + later @ later.T)
+    white = axes[:, variances > tuning.FAINT] / np.sqrt(variances[variances > tuning.FAINT])
+    across = now @ later.T
+    kept, directions = np.linalg.eigh(white.T @ (across + across.T) @ white)
+    matrix = (white @ directions).T[::-1][: tuning.DIRECTIONS]
+    return maps.Affine(matrix, -matrix @ mean), kept[::-1][: tuning.DIRECTIONS]
+
+
+def _balanced(now: Array, later: Array, weights: Array) -> bool:
+    """Whether the slowest coordinates ``(m, n)`` neither drift nor circle: at equilibrium, with detailed balance."""
+    now, later = (np.vstack([np.ones(len(weights)), side[: tuning.BALANCED[0]]]) for side in (now, later))
+    i, j = np.triu_indices(len(now), 1)
+    flux, stderr = batch_means((now[i] * later[j] - now[j] * later[i]).T, weights)
+    return bool((np.abs(flux) <= tuning.BALANCED[1] * stderr).all())
+
+
+def _nearness(centres: Array) -> maps.Affine:
+    """Half of each centre's squared distance from a point, negated, and up to a term that they share."""
+    return maps.Affine(centres, -np.sum(centres**2, axis=1) / 2)
+
+
+def _members(centres: Array, points: Array) -> Array:
+    return np.asarray(_nearness(centres)(points).argmax(axis=0) == np.arange(len(centres))[:, None], float)
+
+
+def _partition(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """The centres of cells among points ``(m, n)``, by Lloyd's rounds, and the cells' mean squared radius."""
+    points = points[:, rng.permutation(points.shape[1])[: tuning.PLACED]]
+    centres = scattered(points.T, count, rng)
+    for _ in range(tuning.ROUNDS):
+        members = _members(centres, points)
+        members = members[members.any(axis=1)]
+        centres = members @ points.T / members.sum(axis=1, keepdims=True)
+    return centres, float(np.mean(np.sum((points - centres.T @ members) ** 2, axis=0)))
 
 
 def fit_jumps(frame: Frame, problem: Problem) -> Shifted | None:
     """The model, or None if the data are not of its kind."""
     d, rng = problem.d, np.random.default_rng(child_seed(problem.seed, 7))
-    if problem.uniform or d > defaults.jumps.MOST_VARIABLES:
+    if problem.uniform or d > tuning.MOST_VARIABLES:
         return None
-    block = problem.samples.subsample(defaults.jumps.PAIRS, child_seed(problem.seed, 8))
+    block = problem.samples.subsample(tuning.PAIRS, child_seed(problem.seed, 8))
     (x, y), weights = np.hsplit(block.rows, 2), block.row_weights / block.row_weights.mean()
     angle, spans = np.array([b.periodic for b in frame.y_bases]), np.ptp([b.domain for b in frame.y_bases], axis=1)
     statistics = _Statistics(angle, y.mean(axis=0), np.where(angle, spans / (2 * np.pi), y.std(axis=0) + 1e-300))
-    x, y = statistics(x), statistics(y)
-    shares = _first_states(x, y, min(defaults.jumps.STATES, len(x) // defaults.jumps.PAIRS_FOR_EACH + 2), rng)
-    if shares is None:
+    x, y = statistics(x).T, statistics(y).T
+    directions, kept = _remembered(x, y, weights)
+    if not (kept > tuning.SLOW).any():
         return None
-    now, later = (part * weights for part in shares)
-    counts = now @ shares[1].T
-    for _ in range(defaults.jumps.ROUNDS):
-        sizes = now.sum(axis=1) + later.sum(axis=1)
-        kept = sizes >= 2 * defaults.jumps.FEWEST_ENDS
-        centres, widths, logs = statistics.states((now @ x + later @ y)[kept], sizes[kept])
-        counts, shares_of = counts[np.ix_(kept, kept)] + 1e-6, Softmax(len(centres))
-        now, later = shares_of(logs(x.T)), shares_of(logs(y.T))
-        ahead, behind = counts @ later, counts.T @ now
-        scales = weights / np.sum(now * ahead, axis=0)
-        counts = counts * ((now * scales) @ later.T)
-        now, later = now * ahead * scales, later * behind * scales
-    counts += np.outer(
-        defaults.jumps.ESCAPES[0] * np.exp(-counts.sum(axis=1) / defaults.jumps.ESCAPES[1]),
-        counts.sum(axis=0) / counts.sum(),
-    )
-    totals, widths = counts.sum(axis=1), np.minimum(widths, spans)
-    stack = maps.Stack(d, (), (), np.arange(d))
-    steps = (
-        maps.trace(statistics, d),
-        maps.Affine(logs.matrix, logs.offset + np.log(totals)),
-        shares_of,
-        maps.Affine(counts.T / totals, np.zeros(len(totals))),
-    )
-    for step in steps:
-        stack = stack.then(step, stack.outputs)
-    law = stack.then(maps.Affine(np.zeros((2 * centres.size, 0)), np.append(centres, widths)), [])
-    law = law.giving(np.append(stack.outputs, law.outputs))
+    slow = maps.Affine(directions.matrix * kept[:, None], directions.offset * kept)
+    starts, ends, most = slow(x), slow(y), len(weights) // tuning.PAIRS_FOR_EACH + 2
+    if _balanced(starts, ends, weights):  # then a pair also counts backwards, which halves the noise in rare moves
+        starts, ends, y = np.hstack([starts, ends]), np.hstack([ends, starts]), np.hstack([y, x])
+        weights = np.tile(weights / 2, 2)
+    states = _members(_partition(ends, min(tuning.STATES, most), rng)[0], ends) * weights
+    centres, widths = statistics.gaussians(states @ y.T, states.sum(axis=1))
+    law = maps.Stack(d, (), (), np.arange(d)).then(maps.trace(statistics, d), range(d))
+    law = law.then(slow, law.outputs)
+    places, shares, counts = law.outputs, [], []
+    for _ in range(tuning.PARTITIONS):
+        cells, squared_radius = _partition(starts, min(tuning.CELLS, most), rng)
+        near, blur = _nearness(cells), tuning.BLUR**2 * squared_radius + 1e-12
+        logits, softened = maps.Affine(near.matrix / blur, near.offset / blur), Softmax(len(cells))
+        counts.append(softened(logits(starts)) @ states.T + tuning.ESCAPES * states.sum(axis=1) / states.sum())
+        law = law.then(logits, places)
+        law = law.then(softened, law.outputs)
+        shares.append(law.outputs)
+    table, widths = np.vstack(counts).T, np.minimum(widths, spans)
+    law = law.then(maps.Affine(table / table.sum(axis=0) / len(counts), np.zeros(len(table))), np.concatenate(shares))
+    fixed = law.then(maps.Affine(np.zeros((2 * centres.size, 0)), np.append(centres, widths)), [])
+    law = fixed.giving(np.append(law.outputs, fixed.outputs))
     extremes = np.column_stack([widths.min(axis=0), widths.max(axis=0)])
     return Shifted(*frame[:3], law, len(centres), None, extremes, frame.seen)
+
+
+def keeps_time_better(jumps: Shifted, rival: Model, problem: Problem) -> bool:
+    """Whether the draws of ``rival`` change some slow mode at a clearly wrong rate, and those of ``jumps`` less so.
+
+    A forecast of one step hardly suffers if a rare state is left twice as often as it should be, but its timescale
+    is halved.
+    """
+    seed, span = child_seed(problem.seed, 9), jumps.span
+    block = problem.samples.subsample(tuning.PAIRS, child_seed(problem.seed, 8))
+    block = block.where(rival.holds(block.rows[:, : problem.d]))
+    block = block.where(rival.defined(block.rows[:, : problem.d]))
+    if span is None or len(block.rows) < tuning.PAIRS_FOR_EACH:
+        return False
+    (x, y), weights = np.hsplit(block.rows, 2), block.row_weights
+    modes, kept = _remembered(now := span(x.T), later := span(y.T), weights)
+    slow = np.flatnonzero(kept > tuning.SLOW)[: tuning.TIMED]
+    now, later = modes(now)[slow], modes(later)[slow]
+    emphasis = 1 + np.sum(now**2, axis=0)  # the few starts in a rare state get many draws
+    rows = np.random.default_rng(seed).choice(len(x), tuning.DRAWS, p=weights * emphasis / (weights @ emphasis))
+    true = np.average((later - now) ** 2, axis=1, weights=weights)
+
+    def misfit(model: Model) -> float:
+        ends = modes(span(model.draw(x[rows], 1, child_seed(seed, 0))[:, 0].T))[slow]
+        steps = np.average((ends - now[:, rows]) ** 2, axis=1, weights=1 / emphasis[rows])
+        return float(np.exp(np.abs(np.log((steps + tuning.FAINT) / (true + tuning.FAINT))).max(initial=0)))
+
+    return misfit(rival) > max(misfit(jumps), tuning.MISTIMED)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, sketches
-from treenet.markov.learning.jumps import fit_jumps
+from treenet.markov.learning.jumps import fit_jumps, keeps_time_better
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.shifted_fits import Mapped, ShiftedFits
 from treenet.markov.learning.sketches import Attempt, Sketched
@@ -76,12 +75,23 @@ class Selection:
         if method == "latent" or (method == "auto" and problem.count >= defaults.selection.TREES_FROM):
             self._enter("latent", self._latent)
         if method == "auto" and self.mapped is not None and problem.count >= defaults.selection.TREES_FROM:
-            self._enter("jumps", partial(fit_jumps, self.mapped.frame), defaults.selection.JUMPS_MARGIN)
+            self._enter_jumps(self.mapped)
         if method == "sketch" or (method == "auto" and self.joint_behind < defaults.selection.NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
             if self.sketch is not first:
                 self._enter_sketch("tuned sketch")
+
+    def _enter_jumps(self, mapped: Mapped) -> None:
+        """They also lead if they forecast a little worse, but have the right timescales where the leader has not."""
+        problem, margin = self.problem, defaults.selection.JUMPS_MARGIN
+        if (jumps := fit_jumps(mapped.frame, problem)) is None:
+            return
+        losses, best = problem.losses(jumps), self._mean(self.contest.best.losses)
+        close = self._mean(losses) - best < defaults.selection.FOR_TIMESCALES * (problem.judge.blank - best)
+        if close and keeps_time_better(jumps, self.model, problem):
+            margin = -np.inf
+        self.contest.enter(Attempt("jumps", lambda _: jumps, losses), margin=margin)
 
     def _enter_sketches(self, *, plain: bool) -> None:
         if self._sketched:

@@ -62,6 +62,11 @@ class Model:
         """The tree that is contracted, and the rank on each of its edges."""
         raise NotImplementedError
 
+    @property
+    def span(self) -> maps.Stack | None:
+        """A few functions of the start of which every answer is a combination, if there are such."""
+        return None
+
     def expectation(self, f: Any, joint: Model) -> Expectation:
         """That of an Additive, a Separable, a TreeFunction or a sum of them. ``joint`` tells where the paths end."""
         raise NotImplementedError

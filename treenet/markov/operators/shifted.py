@@ -92,6 +92,13 @@ class Shifted(Model):
     def ranks(self) -> tuple[Tree, Array]:
         return self.sites, np.full(len(self.sites.edges), self._shared * node_count(self.correlation))
 
+    @property
+    def span(self) -> maps.Stack | None:
+        """The weights, if the start moves nothing else."""
+        weights, rest = (self.law.giving(rows) for rows in np.split(self.law.outputs, [self._shared]))
+        moved = np.concatenate([rest.outputs, *rest.sources]).min() < self.dim
+        return None if moved or self._shared == 1 else weights
+
     @cached_property
     def _ranges(self) -> Array:
         warped = np.tile(WARP_NODES[[0, -1]], (self.dim, 1))
