@@ -12,6 +12,7 @@ class verdicts:
     CLEARLY = 3  # standard errors by which one model must trail another for a warning; chance seldom gives so many
     NOTABLE = 0.02  # share of a linear regression's r2, that an operator may lack without a warning
     FAINT = 0.25  # an r2 below this counts as this one there, since hardly anything can be forecast
+    ASSESSED = 2**17, 1000  # numbers in the held-out starts behind r2, and the fewest starts; many sites say more
     FORGOTTEN = 0.1  # spread of the true means over that of the ends, below which the start hardly matters
 
 
@@ -291,7 +292,7 @@ class perceptrons:
     TIED = 16, 5_000_000, 2048, 1e-2  # a convolution; the width is for each root of a channel
     DISTANT = 8, 20_000_000, 3072, 8e-3  # one that reaches far through averages; it needs many steps, not width
     DISTANT_SITES = 128  # with fewer, its budget shrinks in proportion
-    SITEWISE = 8, 1_250_000, 2048, 1e-2  # the same few numbers at every site, with no neighbours
+    SITEWISE = 8, 1_250_000, 2048, 1e-2, 2  # the same few numbers at every site, with no neighbours and two layers
     MARGIN = 0.2  # of the range of the inputs that were seen; beyond it a perceptron's inputs are held
     PATIENCE = 0.4  # share of the budget, after which a perceptron that has gained nothing is abandoned
     SHARED = 32, 600_000, 256, 1e-2  # the perceptron of the shared states
@@ -358,6 +359,7 @@ class lattices:
     REPEATING = 0.5  # share of the dependence that must be the same at all sites
     COVER = 3  # times the reach, up to which smoothings are offered: a chain of causes reaches further than its links
     LOCAL_LEVELS = 4  # of averaging, below which stencils reach far enough
+    ALIKE = 1.5  # dependence between neighbours over that between any two sites, under which there are no neighbours
     WRAPS = 0.3  # of the dependence between neighbours, that must hold across the boundary of a periodic lattice
     BATCHES = 32  # runs of rows whose means are compared, so that correlation along a trajectory does not mislead
     FALSE_ALARM = 1e-5  # chance that a true symmetry is doubted
@@ -464,8 +466,8 @@ class copula:
     """The Gaussian copula."""
 
     PILOT_VALUES = 2**22  # numbers from which the rising functions are fitted, which bounds the memory
-    CENTRES = 48  # quantiles that stand for all centres of a site
-    ROUNDS = 12  # of fitting the function to the centres and back; each leaves the share r2 of the error
+    CENTRES = 32  # quantiles that stand for all centres of a site
+    ROUNDS = 8  # of fitting the function to the centres and back; each leaves the share r2 of the error
     WIDTHS = 2**-1.5, 2**0.5, 9  # the least, the greatest and the number that are tabulated
     LEAST_VARIANCE = 0.05  # of a site's average, since the parabola that is fitted to it may dip under zero
     TAIL = 2.0  # widths that are left between the furthest centre and the last node

@@ -24,7 +24,7 @@ from treenet.inputs import Array, as_count, as_positive
 from treenet.network import Tree, TreeTensor, check_size, svd
 from treenet.runtime import single_threaded
 from treenet.sketching.features import Plan, Sides
-from treenet.sketching.moments import Modes, Moments, core_moments, edge_moments, inside
+from treenet.sketching.moments import Modes, Moments, core_moments, edge_moments, in_slices, inside
 from treenet.sketching.report import FitReport
 from treenet.sketching.sketches import AnySketch, ClusterSketch, ProductSketch, Sketch, UserPlan, plan_products
 
@@ -177,7 +177,7 @@ def sketch_moments(
     dtype, rounding = (np.float32, 1e-6) if single else (np.float64, 1e-13)
 
     plan, layout = samples.inspect(partial(_prepare, sketch, tree, legs), defaults.sketches.PILOT)
-    first = samples.total(partial(edge_moments, plan, legs, dtype), "edge moments", progress)
+    first = samples.total(in_slices(partial(edge_moments, plan, legs, dtype)), "edge moments", progress)
     if first.weight == 0:
         raise ValueError("every sample inside the domain has zero weight; widen the domain")
     warn_of_outside(first.count, first.outside)
@@ -191,7 +191,7 @@ def sketch_moments(
     for node in tree.nodes:
         shape = [legs[column].size for column in node.columns] + [len(modes[e.index].inner) for e in node.edges]
         check_size(shape, f"the core of {node!r} (tree.binarize() gives smaller cores)")
-    second = samples.total(partial(core_moments, plan, tree, legs, modes, dtype), "core moments", progress)
+    second = samples.total(in_slices(partial(core_moments, plan, tree, legs, modes, dtype)), "core moments", progress)
     if (second.count, second.outside) != (first.count, first.outside):
         raise ValueError(f"samples gave {first.count} rows and then {second.count}; it must give the same every time")
     return SketchMoments(tree, legs, settings, spectra, second)

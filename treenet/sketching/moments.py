@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from treenet.network import Node, Tree
 from treenet.sketching.features import Plan, basis_rows, bunches, kernels_for
 
 _SMALL_CORE = 600  # entries, past which matrix products beat the compiled loop
+_NARROW, _SLICE = 16, 2048  # columns, and the rows of those that are taken at a time
 _VALUES = 2**22  # most entries in one temporary array of products
 
 
@@ -74,6 +77,17 @@ def inside(bases: Sequence[FullBasis | None], block: Block) -> Block:
         if basis is not None and not basis.covers(low[j], high[j]):
             keep &= basis.contains(block.rows[:, j])
     return block if keep.all() else block.where(keep)
+
+
+def in_slices(work: Callable[[Block], Moments]) -> Callable[[Block], Moments]:
+    """``work``, on parts of a long narrow block whose tables stay in the cache."""
+    return partial(_sliced, work)
+
+
+def _sliced(work: Callable[[Block], Moments], block: Block) -> Moments:
+    if block.rows.shape[1] > _NARROW or len(block.rows) <= _SLICE:
+        return work(block)
+    return reduce(add, (work(block.where(slice(i, i + _SLICE))) for i in range(0, len(block.rows), _SLICE)))
 
 
 def _columns(block: Block) -> Array:

@@ -79,6 +79,8 @@ def assess(
             faults.append(f"the operator's means are off by {figures['error']:.0%} of their spread over the box")
     if held_out is not None:
         held_out = held_out.usable().where(model.holds(held_out.usable().rows[:, :d]))
+        most = max(defaults.verdicts.ASSESSED[0] // d, defaults.verdicts.ASSESSED[1])
+        held_out = held_out.where(slice(None, None, len(held_out.rows) // most or 1))
         predicted = _lifted_means(model, chart, held_out.rows[:, :d])
     elif replicates is not None:
         copies = replicates.ends.shape[1]

@@ -16,7 +16,8 @@ from treenet.training import maps
 class Lattice(NamedTuple):
     """``cells[c, s]`` is the variable of channel ``c`` at site ``s``; the sites fill ``shape`` in row-major order.
 
-    ``reach`` is the root-mean-square distance along an axis at which a start acts on the ends.
+    ``reach`` is the root-mean-square distance along an axis at which a start acts on the ends. With no shape, the sites
+    are alike and meet only through their average.
     """
 
     cells: Array
@@ -97,6 +98,8 @@ def find_lattice(dependence: Array, angles: Array, shape: tuple[int, ...] | None
     steps = np.abs(_steps(found))
     across = (steps == np.array(found)[:, None, None] - 1).any(axis=0) & ((steps > 0).sum(axis=0) == 1)
     neighbours = steps.sum(axis=0) == 1
+    if shape is None and 0 < np.mean(mass[neighbours]) < defaults.lattices.ALIKE * np.mean(mass[steps.any(axis=0)]):
+        return Lattice(cells, (), False)
     periodic = math.prod(found) > 1 and np.mean(mass[across]) > defaults.lattices.WRAPS * np.mean(mass[neighbours])
     steps = np.minimum(steps, np.array(found)[:, None, None] - steps) if periodic else steps
     causes = sum(dependence[0][np.ix_(a, b)] ** 2 for a in cells for b in cells)

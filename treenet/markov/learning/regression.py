@@ -145,7 +145,7 @@ class Regression:
             table, predictions = self._perceptrons(table, features, moments)
             if predictions:
                 features = [*features, *(own for rows in predictions for own in like(self._targets, rows))]
-                table = table.storing(np.concatenate(predictions))
+                table = self._thinned(table).storing(np.concatenate(predictions))
                 self.best = self.best._replace(table=table)
                 _, grown = self._start_products(table, features, extra)
         for _ in range(defaults.centre.ROUNDS):

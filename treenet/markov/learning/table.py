@@ -70,6 +70,7 @@ class Table:
     stored: Array
     scope: ExitStack
     smooth: Block | None = None
+    stride: int = 1
 
     @classmethod
     def of(cls, samples: Samples, count: int, held_out: Block, scope: ExitStack) -> Table:
@@ -114,10 +115,11 @@ class Table:
         return self if self.smooth is None else replace(self, samples=self.samples.map(partial(_joined, self.smooth)))
 
     def thinned(self, stride: int) -> Table:
-        """With only every ``stride``-th start to train on."""
-        if stride == 1:
+        """With about every ``stride``-th of the first table's starts to train on."""
+        if (step := stride // self.stride) < 2:
             return self
-        return replace(self, samples=self.samples.map(partial(_every, stride)), count=self.count // stride)
+        samples = self.samples.map(partial(_every, step))
+        return replace(self, samples=samples, count=self.count // step, stride=self.stride * step)
 
 
 def _joined(extra: Block, block: Block) -> Block:

@@ -20,13 +20,15 @@ from treenet.training import Budget, TrainingReport, descend, maps
 
 class Design(NamedTuple):
     """A perceptron for `defaults.perceptrons.REFERENCE` pairs: its hidden ``width``, the ``rows`` that it trains on
-    in batches of ``batch``, and its first ``rate``. On a lattice each site counts as a row.
+    in batches of ``batch``, and its first ``rate``. On a lattice each site counts as a row, and one with a shape sets
+    the ``layers``.
     """
 
     width: int
     rows: int
     batch: int
     rate: float
+    layers: int = 4
 
 
 NARROW = Design(*defaults.perceptrons.NARROW)
@@ -129,7 +131,7 @@ def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, lis
         (1, 1) if lattice is None else lattice.cells.shape,
     )
     width = 4 * round(design.width * np.clip(growth**0.25, 0.5, 4) * channels**0.5 / 4)
-    stencils = [np.arange(sites)[None]] * (4 if lattice is None else 2)
+    stencils = [np.arange(sites)[None]] * design.layers
     averages, rows = None, design.rows * growth**0.5
     if lattice is not None and lattice.shape:
         reaches = [1] * 6 if lattice.distant else [1, 1, 2, 1]

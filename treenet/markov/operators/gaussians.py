@@ -152,6 +152,24 @@ class Leaves:
         return values, [_as_shaped(rescaled(*opened[j]), legs[j]) for j in opened]
 
 
+class _Sum(NamedTuple):
+    """One function of each of the sites ``columns``, added up."""
+
+    columns: list[int]
+    table: Smoothed
+
+    def mean(self, law: Law, slopes: Law | None, scale: float) -> Array:
+        """As `Leaves.mean`."""
+        own, shared = self.columns, law.weights.shape[1] == 1
+        found = scale * self.table(law.centres[:, own], law.widths[:, own], slopes is not None)[:, 0]
+        weights = law.weights if shared else law.weights[:, own]
+        if slopes is not None:
+            slopes.weights[:, [0] if shared else own] += found[0].sum(axis=1, keepdims=True) if shared else found[0]
+            slopes.centres[:, own] += weights * found[1]
+            slopes.widths[:, own] += weights * found[2]
+        return np.asarray((weights * found[0]).sum(axis=(0, 1)))
+
+
 def _as_shaped(partials: Array, leg: Array) -> Array:
     return partials.reshape(leg.shape) if partials.ndim == 2 else partials[:, None, None, None]
 
@@ -174,7 +192,7 @@ class Mixed:
 
     def __init__(self, model: _Mixture, f: Any, joint: Model) -> None:
         self._model, self._constant = model, 0.0
-        self._terms: list[tuple[float, Leaves]] = []
+        self._terms: list[tuple[float, Leaves | _Sum]] = []
         self.range = -np.inf, np.inf  # a mixture's means cannot leave the range
         known: dict[Any, Smoothed] = {}
 
@@ -204,7 +222,8 @@ class Mixed:
         functions = {j: h for j, h in enumerate(f.per_column(self._model.sites.variables)) if h is not None}
         tables = {j: table(id(h), j, partial(_within_reach, h, self._model.seen[j])) for j, h in functions.items()}
         if isinstance(f, Additive) or len(tables) == 1:
-            self._terms += [(scale, Leaves([j], [own])) for j, own in tables.items()]
+            for own in dict.fromkeys(tables.values()):
+                self._terms.append((scale, _Sum([j for j in tables if tables[j] is own], own)))
         elif tables:
             ones = TreeTensor.product(Tree.chain(len(tables)), np.ones((len(tables), 1)))
             self._terms.append((scale, self._resolved(list(tables), list(tables.values()), ones)))

@@ -15,6 +15,7 @@ from treenet.runtime import load_kernels, raise_if_cancelled
 from treenet.training.maps.stack import Pullback, Saved, require_rows, scatter
 
 _COMPILE_FROM = 2**20  # operations from which numba is worth loading
+_WIDE = 32, 32  # a circuit with so many outputs is one of many in its stack, and counts so many times
 _CACHE_ENTRIES = 2**17
 
 
@@ -128,7 +129,7 @@ class Circuit(Saved):
         return nodes
 
     def __call__(self, x: Array) -> Array:
-        if kernels := _kernels(len(self.operands) * x.shape[1]):
+        if kernels := _kernels(len(self.operands) * x.shape[1] * (_WIDE[1] if self.n_outputs >= _WIDE[0] else 1)):
             return kernels.evaluate(*self.tape, np.require(x, float, ["C", "W"]))
         step = max(_CACHE_ENTRIES // self.size, 64)
         return np.hstack([self._nodes(x[:, i : i + step])[self.outputs] for i in range(0, max(x.shape[1], 1), step)])

@@ -18,7 +18,7 @@ from treenet.runtime import load_kernels
 from treenet.training.maps.stack import Pullback, Saved, require_rows
 
 _SMALL_PRODUCT = 10**6  # multiplications, up to which BLAS packs no copies and is about three times as fast
-_COMPILE_FROM = 2**23  # products of a weight and a number, from which numba is worth loading
+_COMPILE_FROM = 2**21  # products of a weight and a number, from which numba is worth loading
 
 
 _Run = Callable[[Array, Array], tuple[Array, Callable[[Array], tuple[Array, Any]]]]
@@ -268,7 +268,7 @@ def _shapes(channels: tuple[int, int, int], stencils: Sequence[Array]) -> list[t
     shapes: list[tuple[int, ...]] = []
     for layer, table in enumerate(stencils):
         below = width if layer else inputs
-        shapes += [(width, below * len(table)), (width, below * (len(table) > 1)), (width, 1 if layer else sites, 1)]
+        shapes += [(width, below * len(table)), (width, below * (sites > 1)), (width, 1 if layer else sites, 1)]
     return [*shapes, (outputs, width), (outputs, sites, 1)]
 
 

@@ -120,7 +120,7 @@ def forward(
     for layer in range(layers):
         below, a = hidden if layer else x, sums[layer]
         matrix, start = _matrix(flat, start, width, len(below) * count)
-        pooling, start = _matrix(flat, start, width, len(below) * (count > 1))
+        pooling, start = _matrix(flat, start, width, len(below) * (sites > 1))
         offsets, start = _matrix(flat, start, width, 1 if layer else sites)
         if depths[layer, -1]:
             _climb(below, ladder, depths[layer], seen[layer], False)
@@ -128,7 +128,7 @@ def forward(
             _move(below, tables[layer], seen[layer], False)
         np.dot(matrix, seen[layer, : matrix.shape[1]], a)
         _over_points(a, offsets, True)
-        if count > 1:
+        if sites > 1:
             average = averages[layer, : len(below)]
             _over_sites(below, average, False)
             for c in range(len(average)):
@@ -165,9 +165,9 @@ def backward(
     summed = np.empty((width, averages.shape[2]), flat.dtype)
     for layer in range(layers - 1, -1, -1):
         below, in_a = width if layer else inputs, sums[layer] if layer else hidden
-        start -= width * (below * (count + (count > 1)) + (1 if layer else sites))
+        start -= width * (below * (count + (sites > 1)) + (1 if layer else sites))
         in_matrix, middle = _matrix(gradient, start, width, below * count)
-        in_pooling, stop = _matrix(gradient, middle, width, below * (count > 1))
+        in_pooling, stop = _matrix(gradient, middle, width, below * (sites > 1))
         a, slopes, near = in_a.reshape(-1), hidden.reshape(-1), seen[layer, : below * count]
         for i in range(len(a) if layer and len(ladder) else 0):
             root = one / np.sqrt(one + a[i] * a[i])
@@ -177,7 +177,7 @@ def backward(
             a[i] = slopes[i] * (one + a[i] * root * (one + root * root))
         np.dot(in_a, near.T, in_matrix)
         _over_points(in_a, _matrix(gradient, stop, width, 1 if layer else sites)[0], False)
-        if count > 1:
+        if sites > 1:
             _over_sites(in_a, summed, False)
             np.dot(summed, averages[layer, :below].T, in_pooling)
         if layer:
@@ -186,7 +186,7 @@ def backward(
                 _climb(hidden, ladder, depths[layer], near, True)
             else:
                 _move(hidden, tables[layer], near, True)
-        if layer and count > 1:
+        if layer and sites > 1:
             shared = np.dot(_matrix(flat, middle, width, below)[0].T, summed)
             for c in range(width):
                 for i in range(shared.shape[1]):

@@ -109,7 +109,9 @@ def select(gram: Array, right: Array, total: float, count: float, trials: int, r
         gains = np.where(left > floor, right**2 / np.maximum(left, floor), 0)
         best = int(np.argmax(gains))
         total -= gains[best]
-        if gains[best] <= max((2 * math.log(trials) + 2) * total / (count - k - 1), least):
+        if gains[best] <= max(
+            (2 * math.log(trials) + 2) * total / (count - k - 1), least, 0
+        ):  # rounding may leave less
             break
         factor[k] = (gram[best] - factor[:k, best] @ factor[:k]) / math.sqrt(left[best])
         projections[k] = right[best] / math.sqrt(left[best])
