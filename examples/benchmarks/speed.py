@@ -3,13 +3,14 @@
     python examples/benchmarks/speed.py [ROW ...] [--quick]
 
 Each time is the best of a few runs that alternate between the two sides, after a first run that compiles.
-Rounding is timed in processor time, and all else by the wall clock.
+Rounding, whose matrices are too small for threads, is timed with one and in processor time; all else by the wall clock.
 """
 
 import argparse
 import sys
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 
 import treenet as tn
 from treenet import markov
-from treenet.runtime import thread_count
+from treenet.runtime import single_threaded, thread_count
 
 LAM, BETA, DT = 0.005, 0.05, 1e-3
 FUNCTIONS, RANK = 16, 10
@@ -311,7 +312,10 @@ def main():
             race = row.prepare(size)
         except ModuleNotFoundError as error:
             sys.exit(f'the row {name!r} needs {error.name}: run pip install ".[bench]", or name other rows')
-        times = [[seconds(side, row.clock) for side in (race.ours, race.peer)] for _ in range(size.repeats)]
+        brief = row.clock is time.process_time
+        with single_threaded() if brief else nullcontext():
+            turns = range(size.repeats * (10 if brief and size == FULL else 1))
+            times = [[seconds(side, row.clock) for side in (race.ours, race.peer)] for _ in turns]
         ours, peer = np.min(times, axis=0) / [1, race.share]
         ratio = ours / peer if row.is_cost else peer / ours
         figures = f"{1e3 * ours:.2f}", f"{1e3 * peer:.2f}", f"{ratio:.2f}"

@@ -67,6 +67,13 @@ def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
     return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
 
+def gram_of(matrix: Array) -> Array:
+    """``matrix^H matrix``. On a small one, the general product beats the symmetric one that NumPy would choose."""
+    if matrix.dtype.char != "d" or not 0 < matrix.size < 2**14 or not matrix.flags.c_contiguous:
+        return matrix.conj().T @ matrix
+    return np.asarray(scipy.linalg.blas.dgemm(1.0, matrix.T, matrix.T, trans_b=True))
+
+
 def squared_norm(array: Array) -> float:
     flat = array.ravel("K")
     return float(np.vdot(flat, flat).real)
@@ -99,18 +106,19 @@ def quick_factor(matrix: Array) -> Array:
     n, dtype = matrix.shape[1], matrix.dtype
     if dtype.char not in "dD" or len(matrix) < 2 * n:
         return triangle(matrix)
-    gram = matrix.conj().T @ matrix
+    gram = gram_of(matrix)
     lengths = np.sqrt(gram.diagonal().real)
     if min(lengths.tolist()) < 1e-100:
         return triangle(matrix)
-    packed, order, rank, _ = _lapack("pstrf", dtype)(gram / (lengths * lengths[:, None]), _APART)
+    gram /= lengths * lengths[:, None]
+    packed, order, rank, _ = _lapack("pstrf", dtype)(gram, _APART, overwrite_a=True)
     places = order.argsort()
     if rank < n:
         weights = _lapack("trtrs", dtype)(packed[:rank, :rank], packed[:rank, rank:])[0]
         relations = np.concatenate([weights, _minus_identity(n - rank)]).take(places, 0) / lengths[:, None]
         if squared_norm(matrix @ relations) > (n - rank) * _DEPENDENT**2:
             return triangle(matrix)
-    return (packed[:rank] * _upper(rank, n, dtype)).take(places, 1) * lengths
+    return (packed[:rank] * _upper(rank, n, dtype)).T.take(places, 0).T * lengths  # column-major, as its users want
 
 
 @lru_cache(maxsize=64)
