@@ -422,6 +422,9 @@ class centre:
     WIDTH_EFFORT = 0.4  # share of the training that a width gets, since an error there matters less
     PROMISING = 1.5
     SITES_PER_PASS = 32  # of a lattice; with more, terms that are not tied are fitted to a share of the starts
+    # Sites from which terms that are not tied are tried after a convolution only if they gained half as much before it;
+    # and past which they are tried only if it fails. Their search costs the square of the sites.
+    LARGE, VAST = 100, 256
     ROUNDS = 6  # of sparse products
     PROJECTIONS = 3  # leading directions of the linear map, which are offered to the products
     TRAINS_FROM = 1000  # starts times sites, below which a perceptron only fits noise
@@ -440,6 +443,7 @@ class flow:
     MANY_STEPS = 400  # from which on a flow counts as long
     CLOSE = 0.002  # of the spread of the ends: how near a flow in longer steps must come to that in the paths' steps
     VISITS = (1024, 12)  # paths, and times along each, at which a drift that cannot be traced is fitted
+    MOST_FITTED = 256  # variables of such a drift, since the search for its terms costs their square
     ROUNDS = 8  # of that fit
 
 

@@ -14,7 +14,7 @@ from treenet.data import Samples
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.replicates import Replicates, uniform_starts
 from treenet.markov.sde.dynamics import Dynamics
-from treenet.markov.sde.models import GradientDrift
+from treenet.markov.sde.models import GradientDrift, LatticeDrift
 from treenet.markov.sde.simulation import simulate
 from treenet.training import maps
 
@@ -22,7 +22,10 @@ Drift = Callable[[Array, float], Any]
 
 
 def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.random.SeedSequence) -> maps.Flow | None:
-    """None if the noise is so strong that the flow says little. The starts are uniform in ``box``."""
+    """None if the noise is so strong that the flow says little, or the drift is out of reach.
+
+    The starts are uniform in ``box``.
+    """
     assert dynamics.sde is not None
     x, ends = replicates.starts[: defaults.flow.STARTS], replicates.ends[: defaults.flow.STARTS]
     seen = np.vstack([box.T, replicates.ends.reshape(-1, len(box))])
@@ -40,7 +43,10 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     explained = np.sum(np.mean(a * b, axis=0) ** 2 / (np.mean(a * a, axis=0) + 1e-300))
     if not explained > defaults.flow.USEFUL[steps > defaults.flow.MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
         return None
-    field = _traced(dynamics, np.vstack([x, ends[:, 0]])) or _fitted(dynamics, box, seed)
+    field = _traced(dynamics, np.vstack([x, ends[:, 0]]))
+    if field is None and len(box) > defaults.flow.MOST_FITTED:
+        return None
+    field = field or _fitted(dynamics, box, seed)
     exact = maps.Flow(field, euler, reach)
     # The flow is no nearer than this.
     tolerance = defaults.flow.CLOSE * spread + np.sqrt(np.mean((z - means) ** 2, axis=0)) / 20
@@ -70,6 +76,7 @@ def _traced(dynamics: Dynamics, points: Array) -> maps.Circuit | None:
     assert dynamics.sde is not None
     drift: Any = dynamics.sde.drift
     code: Any = drift.gradient if isinstance(drift, GradientDrift) else drift
+    code = drift.formula if isinstance(drift, LatticeDrift) else code
     code, d = getattr(code, "py_func", code), points.shape[1]  # numba keeps the Python that it compiled
 
     def formula(symbols: Any) -> Any:

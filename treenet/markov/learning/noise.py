@@ -69,7 +69,7 @@ def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop
         return total / len(copies) + (1e-7 * np.ptp(seen, axis=1)) ** 2  # a coordinate may have no noise
 
     table, rows = table.derive(squares, gaps.reshape(-1, d))
-    if workshop is not None:
+    if workshop is not None or centre.stages[1:]:  # then the centres are dear, or will be read many times
         table = table.storing(np.union1d(rows_of(centre.features)[-d - len(angles) :], centre.rows))
     typical = table.view(rows).total(_sums, progress=False)
     typical = typical[1:] / typical[0]

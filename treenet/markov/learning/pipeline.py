@@ -25,7 +25,7 @@ from treenet.markov.learning.options import FitOptions
 from treenet.markov.learning.problem import Problem
 from treenet.markov.learning.replicates import Replicates
 from treenet.markov.learning.selection import Selection
-from treenet.markov.learning.shifted_fits import Mapped
+from treenet.markov.learning.shifted_fits import Groundwork
 from treenet.markov.learning.sketches import Sketched
 from treenet.markov.learning.table import Table
 from treenet.markov.operators.conditional import Conditional
@@ -163,7 +163,7 @@ def _inside(bases: Sequence[FullBasis], block: Block) -> Block:
 
 def _mapped(
     samples: Samples, held: Block, extent: Extent, setup: _Setup, origin: Origin, problem: Problem, scope: ExitStack
-) -> Mapped | None:
+) -> Groundwork | None:
     if any(basis.measure.discrete for basis in setup.bases):
         if problem.options.method != "auto":
             raise ValueError(f"method={problem.options.method!r} is for continuous variables; leave it out")
@@ -184,7 +184,7 @@ def _mapped(
             and flow_of(dynamics, extent.box, origin.replicates, child_seed(problem.seed, 4))
         )
 
-    return Mapped(
+    return Groundwork(
         replace(Table.of(samples, count, held.usable(), scope), smooth=origin.smooth),
         setup.chart,
         frame,

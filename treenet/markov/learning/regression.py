@@ -32,7 +32,7 @@ class Mean:
 
 
 class LogMean:
-    """For the log of the mean of positive targets, by the likelihood of a gamma law."""
+    """For the log of the mean of positive targets whose overall mean is 1, by the likelihood of a gamma law."""
 
     scaled, effort = False, defaults.centre.WIDTH_EFFORT
 
@@ -108,9 +108,6 @@ class Regression:
             else table.thinned(max(lattice.cells.shape[1] // defaults.centre.SITES_PER_PASS, 1))
         )
 
-    def moments(self, table: Table, features: Array) -> maps.Moments:
-        return maps.moments_of(self._thinned(table).view(np.concatenate([features, self._target_rows])))
-
     def linear(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> maps.Affine:
         """Least squares on all features, shrunk towards that on each target's own variable by cross-validation."""
         count = len(rows_of(features))
@@ -135,19 +132,30 @@ class Regression:
         The products also get the rows ``directions``, which may matter to all targets.
         """
         extra = np.arange(0) if directions is None else directions
-        moments, grown = self._start_products(table, features, extra)
+        lattice = self._workshop.lattice
+        sites = 0 if lattice is None else lattice.cells.shape[1]
+        if sites > defaults.centre.VAST and self._convolve(table, features):
+            return
+        grown = self._start_products(table, features, extra)
         if grown is None or self.settled:  # nothing that is not linear shows
             return
         trial = self._stage(*table.then(grown.circuit(), np.concatenate([rows_of(features), extra])[grown.used]))
         gain, stderr = self._gain(trial)
         # Under this, what shows is too small to matter.
         if abs(gain) + defaults.centre.CLEAR * stderr > defaults.centre.PROMISING * self._least_gain:
-            table, predictions = self._perceptrons(table, features, moments)
+            linear = self.best
+            table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
+            if 0 < sites <= defaults.centre.VAST and self._convolve(table, features):
+                if sites >= defaults.centre.LARGE and 2 * gain < np.mean(linear.losses - self.best.losses):
+                    return
+                table, predictions = self.best.table, [self.best.rows]
+            else:
+                table, predictions = self._perceptrons(table, features)
             if predictions:
                 features = [*features, *(own for rows in predictions for own in like(self._targets, rows))]
                 table = self._thinned(table).storing(np.concatenate(predictions))
                 self.best = self.best._replace(table=table)
-                _, grown = self._start_products(table, features, extra)
+                grown = self._start_products(table, features, extra)
         for _ in range(defaults.centre.ROUNDS):
             rows = np.concatenate([rows_of(features), extra])
             before = self.best.losses.mean()
@@ -160,18 +168,18 @@ class Regression:
                 break
             grown = self._grown(grown, table, features, extra)
 
-    def _perceptrons(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> tuple[Table, list[Array]]:
-        """A table with the predictions of those that gain on the linear ones: a convolution, or else dense ones."""
-        lattice, linear = self._workshop.lattice, self.best
+    def _convolve(self, table: Table, features: Sequence[Field]) -> bool:
+        """Offer a perceptron that is tied over the lattice."""
+        lattice = self._workshop.lattice
+        if lattice is None or table.count * lattice.cells.shape[1] < defaults.centre.TRAINS_FROM:
+            return False
+        base, design = self._tied_linear(table, features, lattice), DISTANT if lattice.distant else TIED
+        return self._perceive("convolution", *base, features, design, lattice) is self.best
+
+    def _perceptrons(self, table: Table, features: Sequence[Field]) -> tuple[Table, list[Array]]:
+        """A table with the predictions of the dense ones that gain on the linear predictions."""
+        linear = self.best
         found: list[Array] = []
-        table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
-        if lattice is not None and table.count * lattice.cells.shape[1] >= defaults.centre.TRAINS_FROM:
-            base = self._tied_linear(table, features, moments, lattice)
-            if (
-                self._perceive("convolution", *base, features, DISTANT if lattice.distant else TIED, lattice)
-                is self.best
-            ):
-                return self.best.table, [self.best.rows]
         for kind, design in (("perceptron", NARROW), ("wide perceptron", WIDE)):
             if table.count < defaults.centre.TRAINS_FROM:
                 break
@@ -186,7 +194,7 @@ class Regression:
 
     def _start_products(self, table: Table, features: Sequence[Field], extra: Array) -> Any:
         rows = np.concatenate([rows_of(features), extra])
-        moments = self.moments(table, rows)
+        moments = maps.moments_of(self._thinned(table).view(np.concatenate([rows, self._target_rows])))
         sparse = maps.Products.linear(moments, len(rows))
         if not self._link.scaled:  # half a step of Fisher's scoring, from a constant
             sparse = replace(
@@ -199,7 +207,7 @@ class Regression:
             *table.then(sparse.circuit(), rows[sparse.used]),
             0 if self._link.scaled else defaults.centre.CLEAR,
         )
-        return moments, None if self.settled else self._grown(sparse, table, features, extra)
+        return None if self.settled else self._grown(sparse, table, features, extra)
 
     def _grown(self, products: maps.Products, table: Table, features: Sequence[Field], extra: Array) -> Any:
         rows = rows_of(features)
@@ -208,12 +216,10 @@ class Regression:
         samples = table.view(np.concatenate([rows, extra, self._target_rows]))
         return products.grown(samples, self._link.residual, table.count, near)
 
-    def _tied_linear(
-        self, table: Table, features: Sequence[Field], moments: maps.Moments, lattice: Lattice
-    ) -> tuple[Table, Array]:
+    def _tied_linear(self, table: Table, features: Sequence[Field], lattice: Lattice) -> tuple[Table, Array]:
         """Least squares on each site's own features, the same at all sites. A convolution starts from there."""
         if not self._link.scaled:
-            return table.derive(lambda: np.log(moments.mean[-len(self._target_rows) :]))
+            return table.derive(lambda: np.zeros(len(self._target_rows)))
         inputs, targets = (
             arranged(own, lattice).reshape(-1, lattice.cells.shape[1]) for own in (features, self._targets)
         )

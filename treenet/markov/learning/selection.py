@@ -16,7 +16,7 @@ from treenet.inputs import Array, child_seed
 from treenet.markov.learning import draw_check, latent, sketches
 from treenet.markov.learning.jumps import fit_jumps, keeps_time_better
 from treenet.markov.learning.problem import Problem
-from treenet.markov.learning.shifted_fits import Mapped, ShiftedFits
+from treenet.markov.learning.shifted_fits import Groundwork, ShiftedFits
 from treenet.markov.learning.sketches import Attempt, Sketched
 from treenet.markov.operators.conditional import Conditional
 from treenet.markov.operators.model import Model
@@ -30,7 +30,7 @@ class Selection:
 
     problem: Problem
     trees: list[Tree]
-    mapped: Mapped | None
+    mapped: Groundwork | None
     training: dict[str, TrainingReport] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Selection:
             if self.sketch is not first:
                 self._enter_sketch("tuned sketch")
 
-    def _enter_jumps(self, mapped: Mapped) -> None:
+    def _enter_jumps(self, mapped: Groundwork) -> None:
         """They also lead if they forecast a little worse, but have the right timescales where the leader has not."""
         problem, margin = self.problem, defaults.selection.JUMPS_MARGIN
         if (jumps := fit_jumps(mapped.frame, problem)) is None:

@@ -22,7 +22,7 @@ from treenet.training import TrainingReport, maps
 
 
 @dataclass(frozen=True)
-class Mapped:
+class Groundwork:
     """What these models need beside the `Problem`."""
 
     table: Table
@@ -35,7 +35,7 @@ class Mapped:
 class ShiftedFits:
     """The methods that take a problem fit a candidate, or give None if it would be one that was fitted before."""
 
-    def __init__(self, problem: Problem, mapped: Mapped, reports: dict[str, TrainingReport]) -> None:
+    def __init__(self, problem: Problem, mapped: Groundwork, reports: dict[str, TrainingReport]) -> None:
         rng, elements = (
             np.random.default_rng(child_seed(problem.seed, 2)),
             problem.group.elements(defaults.perceptrons.IMAGES + 1),

@@ -106,14 +106,14 @@ class Solution:
             return np.where(np.isnan(u), typical, u)
 
         rtol = max(defaults.queries.RTOL, 3 * noise) if rtol is None else rtol
-        budget = effort * max(sum(b.size for b in bases), 1000) if max_evaluations is None else max_evaluations
+        budget = effort * max(sum(b.size for b in bases) // 3, 1000) if max_evaluations is None else max_evaluations
         function = interpolate(filled, model.sites, bases, max_rank, rtol, root, max_evaluations=budget)
         if any(undefined):
             warn("u is undefined in parts of the box, where the function stands for its median; valid(x) finds them")
         return function
 
     def _survey(self, x: Array) -> tuple[Array, float, int]:
-        """The values, their relative noise, and how many evaluations for each basis function are affordable."""
+        """The values, their relative noise, and how many evaluations for every three basis functions are affordable."""
         return self._values(x, quiet=True)[0], 0.0, 500
 
 

@@ -197,9 +197,9 @@ class Mixed:
         known: dict[Any, Smoothed] = {}
 
         def table(key: Any, j: int, h: Callable[[Array], Array]) -> Smoothed:
-            if (key, model.axis(j)) not in known:
-                known[key, model.axis(j)] = Smoothed(h, model.axis(j))
-            return known[key, model.axis(j)]
+            if (key, axis := model.axis(j)) not in known:
+                known[key, axis] = Smoothed(h, axis, together=len(model.seen) if axis.warp else 1)
+            return known[key, axis]
 
         for coefficient, term in terms_of(f):
             scale = float(terminal.real(coefficient))

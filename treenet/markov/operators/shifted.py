@@ -109,13 +109,12 @@ class Shifted(Model):
         return defaults.queries.WAVE_DRAWS if self.warps is not None or self.logged.any() else None
 
     def axis(self, j: int) -> Axis:
-        """Widths are rounded to powers of 2, so that like sites share their tables."""
-        (low, high), (narrow, widest) = self._ranges[j], np.log2(self.widths[j])
-        widths, warp = (
-            (2 ** np.floor(narrow), 2 ** np.ceil(widest)),
-            () if self.warps is None else self.warps[j].tolist(),
-        )
-        return Axis(low, high, self.y_bases[j].periodic, *widths, self.logged[j], tuple(warp))
+        """Without a warp, widths are rounded to powers of 2, so that like sites share their tables."""
+        (low, high), (narrow, widest) = self._ranges[j], self.widths[j]
+        if self.warps is None:
+            narrow, widest = 2 ** np.floor(np.log2(narrow)), 2 ** np.ceil(np.log2(widest))
+        warp = () if self.warps is None else tuple(self.warps[j].tolist())
+        return Axis(low, high, self.y_bases[j].periodic, narrow, widest, self.logged[j], warp)
 
     def split(self, values: Array) -> Law:
         """The values of ``law``, as the weights, the centres and the widths."""
@@ -132,7 +131,8 @@ class Shifted(Model):
     def _coordinates(self) -> list[Leaves]:
         """Each site's distance from the low end of its range."""
         lows = {self.axis(j): basis.domain[0] for j, basis in enumerate(self.y_bases)}
-        tables = {axis: Smoothed(partial(_above, low), axis, compiled=self.dim > _FEW) for axis, low in lows.items()}
+        together = self.dim * (self.dim > _FEW)
+        tables = {axis: Smoothed(partial(_above, low), axis, together=together) for axis, low in lows.items()}
         return [Leaves([j], [tables[self.axis(j)]]) for j in range(self.dim)]
 
     def means(self, points: Array) -> Array:

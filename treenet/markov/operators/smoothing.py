@@ -19,7 +19,7 @@ _CELLS_PER_WIDTH = 8  # of the narrowest common Gaussian
 _RUNG = 0.15  # the rows are evenly spaced in arcsinh(width / cell); cubics then give the width's square to 2e-4
 _WITHIN = (np.arange(4) - 1.5) / 4  # where a cell is sampled, so that a jump is placed to a fraction of it
 _REACH = 4  # widths beyond the range, past which a Gaussian's centre no longer matters
-_COMPILE_FROM = 2000  # look-ups at once
+_COMPILE_FROM = 2000  # look-ups at once, in all the tables that are used together
 
 
 class Axis(NamedTuple):
@@ -44,8 +44,9 @@ class Axis(NamedTuple):
 class Smoothed:
     """``E[h(centre + width * N(0, 1))]`` for the functions ``h``, which map ``(n,)`` to ``(k, n)``."""
 
-    def __init__(self, h: Callable[[Array], Array], axis: Axis, *, compiled: bool = True) -> None:
-        self._compile_from = _COMPILE_FROM if compiled else math.inf
+    def __init__(self, h: Callable[[Array], Array], axis: Axis, *, together: int = 1) -> None:
+        """``together`` is how many such tables are used at a time, or 0 if this one is not worth compiling."""
+        self._together = together
         span = axis.high - axis.low
         cells = fft.next_fast_len(int(np.clip(_CELLS_PER_WIDTH * span / axis.narrow, *_CELLS)), real=True)
         self._low, self._cell, self._period = axis.low, span / cells, cells * axis.periodic
@@ -53,15 +54,17 @@ class Smoothed:
         within = h(axis.variable(places))
         self.range = float(within.min()), float(within.max())
         averages = within.reshape(len(within), cells, -1).mean(axis=2)
-        self._margin = 3 if axis.periodic else 3 + math.ceil(_REACH * axis.widest / self._cell)
+        reach = math.ceil(_REACH * axis.widest / self._cell)
+        self._margin = 3 if axis.periodic or axis.warp else 3 + reach  # a warp's centres keep well inside its range
         rungs = np.arange(-1, math.asinh(axis.widest / self._cell) / _RUNG + 3)
         variances = np.sinh(_RUNG * rungs) ** 2 - _WITHIN.var()  # in cells; averaging over a cell has added some
         if axis.periodic:
             table = np.pad(_blurred(averages, variances), ((0, 0), (self._margin,) * 2, (0, 0)), "wrap")
         else:
-            room = fft.next_fast_len(cells + 6 * self._margin, real=True) - cells - 3 * self._margin
-            padded = np.pad(averages, ((0, 0), (3 * self._margin, room)), "edge")
-            table = _blurred(padded, variances)[:, 2 * self._margin : cells + 4 * self._margin]
+            side = self._margin + reach + self._margin - 3
+            room = fft.next_fast_len(cells + 2 * side, real=True) - cells - side
+            padded = np.pad(averages, ((0, 0), (side, room)), "edge")
+            table = _blurred(padded, variances)[:, side - self._margin : side + cells + self._margin]
         self._table = np.ascontiguousarray(table)
 
     def __call__(self, centres: Array, widths: Array, slopes: bool) -> Array:
@@ -69,7 +72,8 @@ class Smoothed:
         places = (centres - self._low) / self._cell - 0.5
         places = (places % self._period if self._period else places) + self._margin
         rungs = np.broadcast_to(np.arcsinh(widths / self._cell) / _RUNG + 1, places.shape)
-        kernels = load_kernels("treenet.markov.operators.kernels") if places.size >= self._compile_from else None
+        heavy = places.size * self._together >= _COMPILE_FROM
+        kernels = load_kernels("treenet.markov.operators.kernels") if heavy else None
         out = (kernels.bicubic if kernels else bicubic)(self._table, rungs.flatten(), places.ravel(), slopes)
         out = out.reshape(*out.shape[:2], *places.shape)
         if slopes:

@@ -62,7 +62,10 @@ class LatticeDrift:
         return np.stack(moved, axis=-1).reshape(d, -1)
 
     def __call__(self, x: Array, t: float = 0.0) -> Array:
-        points = as_floats(x, "x")
+        return self.formula(as_floats(x, "x"), t)
+
+    def formula(self, points: Array, t: float) -> Array:
+        """The drift, with no check that the points are numbers, so that it can be traced."""
         field = points.reshape(*points.shape[:-1], *self.shape)
         drift = field * (1 / self.lam - 2 * sum(self.couplings) - field * field / self.lam)
         for axis, coupling in enumerate(self.couplings, start=points.ndim - 1):
