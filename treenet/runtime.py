@@ -49,7 +49,9 @@ def load_kernels(module: str) -> Any:
 
 def kernel_decorator(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """For modules of kernels: ``numba.njit`` with these options, free of the interpreter lock, and cached on disk."""
-    jit = partial(importlib.import_module("numba").njit, nogil=True, error_model="numpy", **options)
+    jit = partial(
+        importlib.import_module("numba").njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+    )
 
     def compiled(function: Callable[..., Any]) -> Any:
         try:

@@ -22,7 +22,8 @@ from treenet.relay import Noted, Relay
 Shards = Callable[[], Iterator[Shard]]
 Step = Callable[[Block], Block]
 
-_KEPT_BYTES = 300 * 2**20  # samples past this size go to temporary files
+_KEPT_BYTES = 300 * 2**20  # of all the samples that are in memory at once; further ones go to temporary files
+_in_memory: list[int] = []  # the size of each
 
 
 @contextmanager
@@ -37,8 +38,10 @@ def kept_shards(source: Shards, make: Step, size: int, executor: Any, in_caller:
             stack.callback(executor.cancel, futures)
             yield partial(iter, [Shard(_opened, (future,)) for future in futures])
             return
-        if threaded and size <= _KEPT_BYTES:
+        if threaded and size + sum(_in_memory) <= _KEPT_BYTES:
             store = _Memory()
+            _in_memory.append(size)
+            stack.callback(_in_memory.remove, size)
         elif not workers.is_client(executor):
             with suppress(OSError):
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treenet-", ignore_cleanup_errors=True))

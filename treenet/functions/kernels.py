@@ -25,7 +25,7 @@ _TERMS = 4  # products that are summed in registers
 _RUN = 8  # knots whose masses are summed in registers
 
 _FAST = {"contract", "nnan", "nsz"}
-_compiled = kernel_decorator(fastmath=_FAST, no_cfunc_wrapper=True)
+_compiled = kernel_decorator(fastmath=_FAST)
 # Parts allocate nothing and are called only by kernels. Without wrappers and reference counts they compile far sooner.
 _part = register_jitable(fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 

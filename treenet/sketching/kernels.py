@@ -13,7 +13,7 @@ from treenet.runtime import kernel_decorator
 
 _TILE = 1024  # samples of which a table's rows stay in the cache together
 
-_kernel = kernel_decorator(fastmath={"contract", "reassoc", "nsz"}, no_cfunc_wrapper=True)
+_kernel = kernel_decorator(fastmath={"contract", "reassoc", "nsz"})
 
 
 @_kernel

@@ -21,6 +21,7 @@ from treenet.registry import register
 from treenet.runtime import thread_map
 from treenet.training import maps
 
+_DRAWN = 2**18  # numbers that are drawn at a time
 _FEW = 8  # sites, up to which the means are too cheap to repay compiling
 
 
@@ -177,9 +178,12 @@ class Shifted(Model):
         for j, own in enumerate(frequencies[:, :lone]):
             table = Smoothed(partial(_sines, own), self.axis(j))(law.centres[:, j], law.widths[:, j], False)[0, :, 0]
             sites.append(table[:lone] + 1j * table[lone:])
-        ends = self._held(self._drawn(law, defaults.queries.WAVE_DRAWS, np.random.default_rng(0))[3])
-        phases = ends @ np.take_along_axis(frequencies[None], picks, axis=2).transpose(2, 1, 0)
-        return np.array(sites), np.exp(1j * phases).mean(axis=1).T
+        rates, rng = np.take_along_axis(frequencies[None], picks, axis=2).T, np.random.default_rng(0)
+        step, across = max(_DRAWN // (defaults.queries.WAVE_DRAWS * self.dim), 1), []
+        for part in (slice(first, first + step) for first in range(0, len(rates), step)):
+            ends = self._held(self._drawn(Law(*(own[..., part] for own in law)), defaults.queries.WAVE_DRAWS, rng)[3])
+            across.append(np.exp(1j * (ends @ rates[part])).mean(axis=1))
+        return np.array(sites), np.vstack(across).T
 
     @cached_property
     def _mixing(self) -> Array | None:
@@ -211,7 +215,7 @@ class Shifted(Model):
         return states, normal, widths, centres + widths * normal
 
     def draw(self, points: Array, n: int, seed: np.random.SeedSequence) -> Array:
-        out, step = np.empty((len(points), n, self.dim)), int(np.clip(2**18 // (max(n, 1) * self.dim), 1, self.chunk))
+        out, step = np.empty((len(points), n, self.dim)), int(np.clip(_DRAWN // (max(n, 1) * self.dim), 1, self.chunk))
 
         def fill(first: int) -> None:
             law, rng = self._law_at(points[first : first + step]), np.random.default_rng(child_seed(seed, first))

@@ -244,20 +244,22 @@ class _Compiled:
         self._channels, self._tables = perceptron.channels, np.array(perceptron.stencils, np.int64)
         self._layout = self._tables, perceptron.ladder.copy(), perceptron.depths.copy()
         self._kernels, self._dtype = kernels, dtype
-        self._work: list[Array] = []
+        self._work: tuple[Array, ...] = ()
 
     def __call__(self, flat: Array, x: Array) -> tuple[Array, Callable[[Array], tuple[Array, Any]]]:
         (inputs, width, outputs), (layers, count, sites), n = self._channels, self._tables.shape, x.shape[1]
         if not self._work or self._work[2].shape[2] != n:
             most, size = max(inputs, width), sites * n
             shapes = (layers, most * count, size), (layers, width, size), (layers, most, n), (width, size)
-            self._work = [np.empty(shape, self._dtype) for shape in shapes]
+            scratch = np.empty((2, width, n), self._dtype), np.zeros(size + n, self._dtype)
+            self._work = (*(np.empty(shape, self._dtype) for shape in shapes), *scratch)
         flat, out = np.require(flat, None, ["C", "W"]), np.empty((outputs, sites * n), self._dtype)
-        self._kernels.forward(flat, self._layout, np.ascontiguousarray(x).reshape(inputs, -1), *self._work, out)
+        self._kernels.forward(flat, self._layout, np.ascontiguousarray(x).reshape(inputs, -1), self._work, out)
 
         def pull_back(above: Array) -> tuple[Array, Any]:
             above = np.ascontiguousarray(above, self._dtype).reshape(out.shape)
-            return self._kernels.backward(flat, self._layout, inputs, *self._work, above), None
+            self._kernels.backward(flat, self._layout, inputs, self._work, above, gradient := np.empty_like(flat))
+            return gradient, None
 
         return out.reshape(-1, n), pull_back
 
