@@ -414,6 +414,7 @@ class operator_sketches:
 class centre:
     """The map from a start to the centre of its ends."""
 
+    UNSHRUNK = 0.9  # a linear map is not shrunk by a factor above this: that gains little, and shortens slow modes
     CLEAR = 2.0  # standard errors by which a stage must gain
     TRAINED = 1.0  # and a perceptron, whose training has already been stopped on held-out starts
     SLOWED = 0.005  # share of the loss, after a round that gains less of which the products stop growing

@@ -105,7 +105,7 @@ class Samples:
         """``count`` rows from ``make(start, stop)``, which must give the same rows whenever it is called.
 
         Each shard is made once, where it is used: Dask workers keep theirs, and otherwise they stay in memory or,
-        past 300 MiB or with an executor, in temporary files until the ``with`` block ends.
+        past 300 MiB in all or with an executor, in temporary files until the ``with`` block ends.
         """
         workers.check_executor(executor)
         size = shard_rows(len(variables))
@@ -158,6 +158,12 @@ class Samples:
         mapped._steps, mapped._surveys = (*self._steps, step), {}
         mapped.variables = self.variables if variables is None else tuple(variables)
         return mapped
+
+    def named(self, variables: Sequence[Hashable]) -> Samples:
+        """These samples with other labels for their columns."""
+        renamed = copy(self)
+        renamed.variables = tuple(variables)
+        return renamed
 
     def total(self, work: Callable[[Block], _R], label: str = "reading", progress: bool | None = None) -> _R:
         """One pass: the sum of ``work(block)`` over all shards, in any order. Only these sums leave the workers."""

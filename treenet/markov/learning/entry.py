@@ -21,10 +21,6 @@ from treenet.runtime import stages
 __all__ = ["fit_operator", "fit_trajectories", "learn_operator", "learn_operators"]
 
 
-def _unchanged(block: Block) -> Block:
-    return block
-
-
 def fit_operator(
     x0: Any,
     xt: Any,
@@ -49,7 +45,7 @@ def fit_operator(
     _warn_if_reordered(row_index(x0), row_index(xt))
     samples = Samples.side_by_side({"x0": x0, "xt": xt}, variables, weights=weights, executor=executor)
     origin = Origin(names=("x0", "xt"), box=_box(domain, variables), t=None if t is None else as_positive(t, "t"))
-    return _fit(samples.map(_unchanged, pair_labels(variables)), variables, origin, settings, seed, "fit_operator")
+    return _fit(samples.named(pair_labels(variables)), variables, origin, settings, seed, "fit_operator")
 
 
 def fit_trajectories(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ import numpy as np
 from treenet import defaults
 from treenet.bases import as_domains, optional_bases
 from treenet.data import Block, Samples, executor_map
-from treenet.errors import AccuracyWarning, warn
+from treenet.errors import collecting, warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_floats, as_positive, as_seed, child_seed
 from treenet.markov.learning.options import FitOptions, as_options, pair_labels
 from treenet.markov.learning.pipeline import Origin, box_of, fit_pairs
@@ -165,8 +164,7 @@ def _to_tolerance(
     most = defaults.paths.MOST_GROWTH * count if max_paths is None else as_count(max_paths, "max_paths", count)
     before = math.inf
     while True:
-        with warnings.catch_warnings(record=True) as caught:  # only the warnings of the last fit hold
-            warnings.simplefilter("always")
+        with collecting() as given:  # only the warnings of the last fit hold
             operators = learn(count)
         error, stderr = max((op.quality.error or 0.0, op.quality.error_stderr or 0.0) for op in operators)
         reason = f"max_paths = {most:,} allows no more" if count >= most else None
@@ -180,8 +178,8 @@ def _to_tolerance(
             min(int(count * np.clip(((error + stderr) / tol) ** 2, *defaults.paths.GROWTH)), most),
             error + stderr,
         )
-    for record in caught:
-        warn(str(record.message)) if record.category is AccuracyWarning else warnings.warn(record.message, stacklevel=1)
+    for message, category in given:
+        warn(message, category)
     if error > tol:
         warn(f"the error is {error:.3g} after {count:,} paths, above tol = {tol:g}: {reason}")
     return operators

@@ -123,7 +123,9 @@ class Regression:
         scores = np.log(errors).mean(axis=1) - 2 * np.log(
             np.maximum(1 - (shares.sum(axis=1) + 2) / moments.count, 1e-9)
         )
-        matrix += vectors @ (projections * (shares[np.argmin(scores)] / values)[:, None])
+        kept = shares[np.argmin(scores)]
+        kept = np.ones_like(kept) if kept.min() > defaults.centre.UNSHRUNK else kept
+        matrix += vectors @ (projections * (kept / values)[:, None])
         return maps.Affine(matrix.T, moments.mean[count:] - moments.mean[:count] @ matrix)
 
     def refine(self, table: Table, features: Sequence[Field], directions: Array | None = None) -> None:

@@ -87,9 +87,9 @@ class ShiftedFits:
     def logged(self) -> bool:
         return self._logged is not None
 
-    @property
+    @cached_property
     def shaped(self) -> bool:
-        """Whether the noise is still far from Gaussian, with its widths and its logarithm taken."""
+        """Whether the noise is still far from Gaussian, with its widths and its logarithm taken. Ask after `log_normal`."""
         return sum(shapes.non_gaussianity(self._logged or self._gaussian)) > defaults.selection.SHAPED
 
     @cached_property
