@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases.measures import Domain, as_open_domain
+from treenet.defaults import marginals as tuning
 from treenet.inputs import Array, aligned, as_floats, require_finite
 
 _LEAST_MASS = 1e-13  # of a piece, as a share of the mass below it, so that levels stay distinct
@@ -21,17 +21,15 @@ def marginal_knots(values: Any, weights: Any = None, domain: Any = None, inflati
         raise ValueError(f"values run from {distinct[0]} to {distinct[-1]}, outside domain {domain!r}; widen it")
     # A value that holds much of the mass becomes a narrow peak, between two knots of its own.
     neighbours = np.pad(repeats, 1)
-    lone = (mass >= defaults.marginals.LONE_ATOM) & (
-        repeats >= defaults.marginals.STANDS_OUT * np.maximum(neighbours[:-2], neighbours[2:])
-    )
-    atoms = np.flatnonzero((lone | (mass >= defaults.marginals.ATOM)) & (repeats >= defaults.marginals.FEWEST_REPEATS))
-    shores = _shores(distinct, round(defaults.marginals.BESIDE * (2 * inflation - 1)))
+    lone = (mass >= tuning.LONE_ATOM) & (repeats >= tuning.STANDS_OUT * np.maximum(neighbours[:-2], neighbours[2:]))
+    atoms = np.flatnonzero((lone | (mass >= tuning.ATOM)) & (repeats >= tuning.FEWEST_REPEATS))
+    shores = _shores(distinct, round(tuning.BESIDE * (2 * inflation - 1)))
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    half = defaults.marginals.PEAK_WIDTH * np.minimum(gaps[atoms], gaps[atoms + 1])
+    half = tuning.PEAK_WIDTH * np.minimum(gaps[atoms], gaps[atoms + 1])
     peaks = distinct[atoms]
     sides = np.clip(np.concatenate([peaks - half, peaks + half]), low, high)
     distinct, index = np.unique(np.append(distinct, sides), return_inverse=True)
-    mass = np.bincount(index, np.append(mass, np.full(len(sides), defaults.marginals.PEAK_SIDE / count)))
+    mass = np.bincount(index, np.append(mass, np.full(len(sides), tuning.PEAK_SIDE / count)))
     mass = mass / mass.sum()
     levels = np.cumsum(mass) - mass / 2
     levels = levels + 1e-3 / count * (0.5 - levels)  # tiny weights at the ends must still leave the tails some mass
@@ -48,9 +46,7 @@ def _with_tails(points: Array, levels: Array, domain: Domain, count: float) -> t
     quartiles, spread = max(upper - lower, np.diff(points).min()), points[-1] - points[0]
     arms = np.maximum([middle - points[0], points[-1] - middle], quartiles)
     # Further for a heavier tail.
-    reach = spread * np.clip(
-        2 * arms / quartiles, 2 + defaults.marginals.SHORT_SAMPLE / count, defaults.marginals.MOST_REACH
-    )
+    reach = spread * np.clip(2 * arms / quartiles, 2 + tuning.SHORT_SAMPLE / count, tuning.MOST_REACH)
     low, high = np.where(np.isinf(domain), [points[0] - reach[0], points[-1] + reach[1]], domain)
     widths, rises = np.diff(points), np.diff(levels)
     left, left_mass = _tail(widths[0], rises[0], levels[0], arms[0], points[0] - low)
@@ -88,8 +84,8 @@ def _shores(distinct: Array, beside: int) -> Array:
     below, above = distinct[:-1] - padded[: len(gaps)], padded[-len(gaps) :] - distinct[1:]
     if len(gaps) > 2 * beside:  # a few outliers are no cluster, so their own spread does not count
         below[:beside], above[-beside:] = 0, 0
-    wide = np.flatnonzero(gaps > defaults.marginals.BESIDE * (below + above))
-    if len(wide) > defaults.marginals.MOST_GAPS:
+    wide = np.flatnonzero(gaps > tuning.BESIDE * (below + above))
+    if len(wide) > tuning.MOST_GAPS:
         return _shores(distinct, 2 * beside)
     return np.append(distinct[wide], distinct[wide + 1])
 
@@ -97,17 +93,13 @@ def _shores(distinct: Array, beside: int) -> Array:
 def _knots(levels: Array, rows: float, inflation: float) -> Array:
     """Indices of the values to interpolate: closer together in the tails, but several samples apart."""
     count = max(rows / inflation, 1)
-    pieces = int(np.clip(defaults.marginals.PIECES_PER_ROOT * count ** (1 / 3), *defaults.marginals.PIECES))
+    pieces = int(np.clip(tuning.PIECES_PER_ROOT * count ** (1 / 3), *tuning.PIECES))
     inner = np.sin(np.linspace(0, np.pi / 2, pieces + 1)[1:-1]) ** 2
-    inner = inner[np.minimum(inner, 1 - inner) >= defaults.marginals.PIECE_ROWS / count]
+    inner = inner[np.minimum(inner, 1 - inner) >= tuning.PIECE_ROWS / count]
     if len(inner):
         halved = inner[0] / 3.0 ** np.arange(1, 12)
         inner = np.concatenate(
-            [
-                inner,
-                halved[halved >= defaults.marginals.PIECE_ROWS / count],
-                1 - halved[halved >= defaults.marginals.PIECE_ROWS / count],
-            ]
+            [inner, halved[halved >= tuning.PIECE_ROWS / count], 1 - halved[halved >= tuning.PIECE_ROWS / count]]
         )
     # Without weights these all fall on the two extremes; with them, they follow a tail of light samples.
     light = 0.5 / rows / 4.0 ** np.arange(10)
@@ -121,12 +113,8 @@ def _tail(width: float, rise: float, mass: float, arm: float, reach: float) -> t
     if reach <= 0:
         return np.zeros(0), np.zeros(0)
     # Continues the rate at which the last piece decays.
-    scale = defaults.marginals.TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)
-    scale = min(scale, defaults.marginals.TAIL_SCALE * arm * (1 + defaults.marginals.FEW_ROWS * mass))
+    scale = tuning.TAIL_POWER * width / max(np.log1p(rise / mass), 1e-3)
+    scale = min(scale, tuning.TAIL_SCALE * arm * (1 + tuning.FEW_ROWS * mass))
     span = np.log1p(reach / scale)
-    growth = np.exp(
-        np.linspace(
-            0, span, int(np.clip(np.ceil(span / defaults.marginals.TAIL_STEP), 1, defaults.marginals.TAIL_PIECES)) + 1
-        )
-    )
-    return scale * (growth[1:] - 1), -mass * np.diff(growth**-defaults.marginals.TAIL_POWER)
+    growth = np.exp(np.linspace(0, span, int(np.clip(np.ceil(span / tuning.TAIL_STEP), 1, tuning.TAIL_PIECES)) + 1))
+    return scale * (growth[1:] - 1), -mass * np.diff(growth**-tuning.TAIL_POWER)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import Bases, Discrete, Fourier, FullBasis, Hermite
 from treenet.data import Samples, Survey, as_samples, batch_means, warn_if_degrees
+from treenet.defaults import density as tuning
 from treenet.errors import warn
 from treenet.fitting.contest import Candidate, Contest, Entry
 from treenet.fitting.density_bases import given_bases
@@ -74,16 +74,16 @@ def fit_density(
         survey = data.survey(box, progress=progress)
         root = as_seed(seed, "fit_density", data.fingerprint(), given, box, cap)
         _check(data, survey, given, tree)
-        settings = SketchSettings(max_rank=cap or defaults.density.UNJUDGED_RANK)
+        settings = SketchSettings(max_rank=cap or tuning.UNJUDGED_RANK)
         if tree is not None and not searched:
             return sketch_density(data, tree, given, sketch=sketch, settings=settings, progress=progress)
-        count = int(np.clip(defaults.density.PILOT[2] // len(given), *defaults.density.PILOT[:2]))
+        count = int(np.clip(tuning.PILOT[2] // len(given), *tuning.PILOT[:2]))
         rows = data.subsample(count, child_seed(root, 0), box, numbered=True)
         with single_threaded():  # so that no choice can depend on the number of threads
             pilot = Pilot(by_walker(rows), survey, given, box)
             tree = pilot.tree(data.variables, child_seed(root, 1)) if tree is None else tree
         final = SketchCandidate(sketch, pilot.bases(pilot.block), pilot.inflation_of_all)
-        if len(pilot.block.rows) < defaults.density.FEWEST or not searched:
+        if len(pilot.block.rows) < tuning.FEWEST or not searched:
             settings = noisier(settings, final.inflation)
             return sketch_density(data, tree, final.bases, sketch=sketch, settings=settings, progress=progress)
         train, held_out = pilot.split(child_seed(root, 3))
@@ -106,7 +106,7 @@ def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tre
     """Refuse data that have no density in the bases given, and name the likely mistakes."""
     if survey.count == 0:
         raise ValueError(f"all {survey.outside} samples lie outside the domain; widen it")
-    swapped = tree is None and len(given) >= defaults.density.WIDE * survey.rows
+    swapped = tree is None and len(given) >= tuning.WIDE * survey.rows
     advice = f"if each of its {len(given)} columns is a sample, the axes are swapped: pass samples.T"
     if survey.count == 1 and not all(basis is not None and basis.measure.discrete for basis in given):
         raise ValueError(f"samples has only 1 usable row; a density needs at least 2{f'; {advice}' * swapped}")
@@ -120,10 +120,7 @@ def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tre
                 "give None as its basis"
             )
     for basis, variable, low, high in ranges:  # a Hermite basis has no outside, so nothing else would show this
-        if (
-            isinstance(basis, Hermite)
-            and max(basis.mean - low, high - basis.mean) > defaults.density.HERMITE_REACH * basis.std
-        ):
+        if isinstance(basis, Hermite) and max(basis.mean - low, high - basis.mean) > tuning.HERMITE_REACH * basis.std:
             warn(
                 f"samples runs from {low:.4g} to {high:.4g} in column {variable!r}, too far out for {basis!r} to "
                 "describe; give it the column's mean and std, or leave basis out"
@@ -132,7 +129,7 @@ def _check(data: Samples, survey: Survey, given: Sequence[FullBasis | None], tre
     if any(
         basis is not None and basis.periodic and high - low > np.ptp(basis.domain) for basis, _, low, high in ranges
     ):
-        warn_if_degrees(data.head(defaults.density.PILOT[0]).rows, given, data.variables)
+        warn_if_degrees(data.head(tuning.PILOT[0]).rows, given, data.variables)
 
 
 def _compete(
@@ -150,10 +147,10 @@ def _compete(
     if suits and sketch.sketch is None:
         entered[contest.enter(latent)] = latent
     heat = None
-    if latent.training is not None and len(problem.train.rows) > 2 * defaults.density.HEAT:
-        heat = contest.enter(replace(sketch, rows=defaults.density.HEAT), margin=np.inf)
+    if latent.training is not None and len(problem.train.rows) > 2 * tuning.HEAT:
+        heat = contest.enter(replace(sketch, rows=tuning.HEAT), margin=np.inf)
     if heat is None or not _clearly_worse(heat, contest.best, problem):
-        entered[contest.enter(sketch, margin=defaults.density.FOR_ANGLES if angles else 1)] = sketch
+        entered[contest.enter(sketch, margin=tuning.FOR_ANGLES if angles else 1)] = sketch
     for candidate in others:
         entered[contest.enter(candidate)] = candidate
     best = contest.best
@@ -172,7 +169,7 @@ def _compete(
 
 def _clearly_worse(entry: Entry[Any], other: Entry[Any], problem: DensityProblem) -> bool:
     gap, stderr = batch_means(entry.losses - other.losses, problem.held_out.weights)
-    return bool(gap - 2 * stderr > defaults.density.CLEARLY[0] + defaults.density.CLEARLY[1] * len(problem.bases))
+    return bool(gap - 2 * stderr > tuning.CLEARLY[0] + tuning.CLEARLY[1] * len(problem.bases))
 
 
 def _warn_of_gaussian(gap: float, given: Sequence[FullBasis | None]) -> None:

@@ -12,6 +12,7 @@ from treenet import defaults
 from treenet.bases import Atoms, Bases, Discrete, FullBasis, Mapped, as_domains, optional_bases
 from treenet.bases.families import level_splines
 from treenet.bases.marginals import marginal_knots
+from treenet.defaults import density_bases as tuning
 from treenet.fitting.density_repeats import Tally
 from treenet.inputs import Array
 
@@ -45,7 +46,7 @@ class Column:
 
     @property
     def _most_values(self) -> float:
-        return min(defaults.repeats.MOST_ATOMS, self.count / defaults.density_bases.ROWS_PER_VALUE)
+        return min(defaults.repeats.MOST_ATOMS, self.count / tuning.ROWS_PER_VALUE)
 
     @property
     def _is_code(self) -> bool:
@@ -62,10 +63,8 @@ class Column:
         """The basis, from some of the subsample's ``values``, of which ``inflation`` are worth one."""
         if self._is_code:
             return Discrete(int(self.high) + 1 + self._thins_out(-1) * max(3, int(self.high) // 2))
-        points, masses = (
-            self.tally.values[atoms],
-            np.maximum(self.tally.share[atoms], defaults.density_bases.LEAST_MASS),
-        )
+        points = self.tally.values[atoms]
+        masses = np.maximum(self.tally.share[atoms], tuning.LEAST_MASS)
         if atoms.all() and self._is_complete():
             return Atoms(tuple(points), tuple(masses / masses.sum()))
         spread = ~np.isin(values, points)
@@ -74,18 +73,13 @@ class Column:
             return mapped
         # The splines need their share of a latent tree's cells, however much the atoms hold.
         rest = self.tally.share[~atoms].sum()
-        rest = max(
-            rest, min(0.5, defaults.density_bases.ROWS_PER_VALUE * rest), defaults.density_bases.UNSEEN / self.count
-        )
+        rest = max(rest, min(0.5, tuning.ROWS_PER_VALUE * rest), tuning.UNSEEN / self.count)
         return Atoms(tuple(points), tuple(masses * ((1 - rest) / masses.sum())), mapped)
 
     def _thins_out(self, end: int) -> bool:
         """Whether the values at the lower (0) or upper (-1) end are so rare that new data will pass them."""
         outermost = self.tally.share[:: -1 if end else 1]
-        return bool(
-            outermost[0] * self.count < defaults.density_bases.RARE[0]
-            and outermost[:2].sum() < defaults.density_bases.RARE[1]
-        )
+        return bool(outermost[0] * self.count < tuning.RARE[0] and outermost[:2].sum() < tuning.RARE[1])
 
     def _is_complete(self) -> bool:
         """Whether the tally is likely to hold every value that the column can take."""
@@ -102,9 +96,7 @@ class Column:
         if len(known) < 2:
             values, weights = np.append(known, atoms), np.ones(len(known) + len(atoms))
         count = weights.sum() ** 2 / (weights @ weights) * rows_each / inflation
-        inner = level_splines(
-            int(np.clip(defaults.density_bases.SPLINES_PER_ROOT * count**0.25, *defaults.density_bases.SPLINES))
-        )
+        inner = level_splines(int(np.clip(tuning.SPLINES_PER_ROOT * count**0.25, *tuning.SPLINES)))
         points, levels = marginal_knots(values, weights, self.domain, inflation)
         limits = self._limits(atoms if len(known) else atoms[:0])
         passed = np.isinf(self.domain) & [points[0] < limits[0], points[-1] > limits[1]]
@@ -114,5 +106,5 @@ class Column:
 
     def _limits(self, atoms: Array) -> Array:
         """Where open tails stop: at an atom that ends the data, such as a limit of censoring, and at zero."""
-        zero = 0 if self.low >= 0 and self.count >= defaults.density_bases.SIGN_FROM else -np.inf
+        zero = 0 if self.low >= 0 and self.count >= tuning.SIGN_FROM else -np.inf
         return np.array([self.low if self.low in atoms else zero, self.high if self.high in atoms else np.inf])

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from treenet import defaults
 from treenet.bases import Atoms, FullBasis, Mapped
 from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
+from treenet.defaults import density as tuning
 from treenet.fitting.contest import Standing
 from treenet.functions import Density, over_points
 from treenet.inputs import Array
@@ -87,9 +87,7 @@ def _finer(basis: FullBasis, rows: float) -> FullBasis:
         return basis
     size = int(
         np.clip(
-            defaults.density.SPLINES_BESIDE_ATOMS * (rows * basis.measure.rest) ** (1 / 3),
-            basis.basis.size,
-            defaults.density.MOST_SPLINES,
+            tuning.SPLINES_BESIDE_ATOMS * (rows * basis.measure.rest) ** (1 / 3), basis.basis.size, tuning.MOST_SPLINES
         )
     )
     return replace(basis, basis=replace(basis.basis, basis=level_splines(size)))
@@ -158,7 +156,7 @@ class SketchCandidate:
         train, held_out = _thinned(problem.train, share), _thinned(problem.held_out, share)
         inflation = max(problem.inflation * share, 1)
         top = SketchSettings(
-            max_rank=min(problem.max_rank or defaults.density.RANKS[-1], _largest_rank(problem.tree, problem.bases))
+            max_rank=min(problem.max_rank or tuning.RANKS[-1], _largest_rank(problem.tree, problem.bases))
         )
         moments = sketch_moments(
             train.rows,
@@ -188,8 +186,7 @@ def _thinned(block: Block, share: float) -> Block:
 def _largest_rank(tree: Tree, bases: Sequence[FullBasis]) -> int:
     """The rank at which the largest core is still of a moderate size."""
     room = [
-        (math.log(defaults.density.LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns))
-        / (len(node.children) + 1)
+        (math.log(tuning.LARGEST_CORE) - sum(math.log(bases[j].size) for j in node.columns)) / (len(node.children) + 1)
         for node in tree.nodes
     ]
     return max(int(math.exp(min(room))), 2)
@@ -198,19 +195,16 @@ def _largest_rank(tree: Tree, bases: Sequence[FullBasis]) -> int:
 def _best_settings(moments: SketchMoments, top: SketchSettings, inflation: float, held: Block) -> SketchSettings:
     def score(settings: SketchSettings) -> float:
         density = moments.density(noisier(settings, inflation))
-        logs = Density(density.tensor, density.bases, floor=defaults.density.LENIENT_FLOOR).logpdf(held.rows)
+        logs = Density(density.tensor, density.bases, floor=tuning.LENIENT_FLOOR).logpdf(held.rows)
         return float(np.average(logs, weights=held.weights))
 
     supported = max((spectrum.rank(moments.settings) for spectrum in moments.spectra), default=1)
     # At the top no cap is needed, and all the data may support more than these rows do.
-    ladder = [
-        *(replace(top, max_rank=rank) for rank in defaults.density.RANKS if rank < min(top.max_rank, supported)),
-        top,
-    ]
+    ladder = [*(replace(top, max_rank=rank) for rank in tuning.RANKS if rank < min(top.max_rank, supported)), top]
     scores: list[float] = []
     for settings in ladder:
         scores.append(score(settings))
-        if len(scores) - np.argmax(scores) > defaults.density.PATIENCE:
+        if len(scores) - np.argmax(scores) > tuning.PATIENCE:
             break
     best = ladder[np.argmax(scores)]
     return replace(best, threshold=0) if score(replace(best, threshold=0)) > max(scores) else best

@@ -9,6 +9,7 @@ import numpy as np
 from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, Survey
+from treenet.defaults import density as tuning
 from treenet.fitting.density_bases import Column
 from treenet.fitting.density_repeats import Tally, dependence_lag, first_twins, without_copies
 from treenet.inputs import Array
@@ -33,7 +34,7 @@ class Pilot:
         if not len(self.block.rows):
             raise ValueError("the samples lie outside the domain of the bases; pass bases that cover them")
         self.lag = dependence_lag(self.block.rows)
-        self.inflation = max(defaults.density.LAGS_FOR_DETAIL * self.lag, 1)
+        self.inflation = max(tuning.LAGS_FOR_DETAIL * self.lag, 1)
         # The other rows of a row's cluster were thinned with the subsample.
         others = self.inflation * _effective_count(rows) / _effective_count(merged) - 1
         self.inflation_of_all = 1 + max(others, 0) * survey.count / len(rows.rows)
@@ -58,10 +59,10 @@ class Pilot:
     def split(self, seed: np.random.SeedSequence) -> tuple[Block, Block]:
         """Training rows, and held-out rows that do not depend on them."""
         rows = len(self.block.rows)
-        count = min(rows // defaults.density.HELD_OUT[0], defaults.density.HELD_OUT[1])
+        count = min(rows // tuning.HELD_OUT[0], tuning.HELD_OUT[1])
         if self.lag == 1:
             return self.block.where(np.random.default_rng(seed).permutation(rows)).split(count)
-        run = min(defaults.density.RUN * self.lag, rows // defaults.repeats.FEWEST_RUNS)
+        run = min(tuning.RUN * self.lag, rows // defaults.repeats.FEWEST_RUNS)
         return self.block.split(count, run=run, gap=min(self.lag, run // 4))
 
 

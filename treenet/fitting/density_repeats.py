@@ -11,6 +11,7 @@ from scipy import fft
 
 from treenet import defaults
 from treenet.data import Block
+from treenet.defaults import repeats as tuning
 from treenet.inputs import Array
 
 
@@ -41,11 +42,11 @@ class Tally:
         """Whether each value holds a mass that no smooth density, rounded or resampled, would give it."""
         found = self.share >= defaults.marginals.ATOM
         if self.repeats.max() >= defaults.marginals.STANDS_OUT:
-            found |= _stands_out(self.different, 1) & (self.share >= defaults.repeats.LIGHTEST[0])
+            found |= _stands_out(self.different, 1) & (self.share >= tuning.LIGHTEST[0])
             usual = np.quantile(self.repeats, 0.9, method="lower")
-            found |= _stands_out(self.repeats, usual) & (self.share >= defaults.repeats.LIGHTEST[1])
+            found |= _stands_out(self.repeats, usual) & (self.share >= tuning.LIGHTEST[1])
         found &= self.repeats >= defaults.marginals.FEWEST_REPEATS
-        found[np.argsort(-self.share * found, kind="stable")[defaults.repeats.MOST_ATOMS :]] = False
+        found[np.argsort(-self.share * found, kind="stable")[tuning.MOST_ATOMS :]] = False
         return found
 
     def log_chance(self, atoms: Array) -> Array:
@@ -58,9 +59,7 @@ class Tally:
 
 def _stands_out(counts: Array, least: float) -> Array:
     found = counts >= defaults.marginals.STANDS_OUT * least
-    windows = sliding_window_view(
-        np.pad(counts, defaults.repeats.NEIGHBOURS, "reflect"), 2 * defaults.repeats.NEIGHBOURS + 1
-    )[found]
+    windows = sliding_window_view(np.pad(counts, tuning.NEIGHBOURS, "reflect"), 2 * tuning.NEIGHBOURS + 1)[found]
     if len(windows):  # a quantile, so that a few atoms side by side do not hide each other
         found[found] = counts[found] >= defaults.marginals.STANDS_OUT * np.quantile(
             windows, 0.6, axis=1, method="lower"
@@ -81,20 +80,16 @@ def without_copies(block: Block, twins: Array, tallies: Sequence[Tally], atoms: 
     # Dependence alone makes some rows of atoms common, so atoms are evidence only for rows that are rare.
     common = np.bincount(twins)[twins] > defaults.marginals.FEWEST_REPEATS
     expected = np.log(np.count_nonzero(twins == own)) + np.where(at_atom & common, 0, chances).sum(axis=0)
-    weights = np.bincount(
-        np.where(expected < np.log(defaults.repeats.UNLIKELY), twins, own), block.row_weights, len(own)
-    )
+    weights = np.bincount(np.where(expected < np.log(tuning.UNLIKELY), twins, own), block.row_weights, len(own))
     return Block(block.rows, weights, 0).where(weights > 0)
 
 
 def by_walker(numbered: Block) -> Block:
     """The rows less their last column, which numbers them. Chains that take turns in them are put one after another."""
     block, numbers = numbered._replace(rows=numbered.rows[:, :-1]), numbered.rows[:, -1].astype(int)
-    places = numbers[numbers < numbers[0] + defaults.repeats.WALKER_SPAN] - numbers[0]
-    longest, columns = (
-        min(places[-1] // defaults.repeats.FEWEST_RUNS, defaults.repeats.MOST_WALKERS),
-        _some_columns(block.rows[: len(places)]),
-    )
+    places = numbers[numbers < numbers[0] + tuning.WALKER_SPAN] - numbers[0]
+    longest = min(places[-1] // tuning.FEWEST_RUNS, tuning.MOST_WALKERS)
+    columns = _some_columns(block.rows[: len(places)])
     if longest < 2:
         return block
 
@@ -106,14 +101,14 @@ def by_walker(numbered: Block) -> Block:
     ranks = [np.sort(column).searchsorted(column) for column in columns if np.ptp(column)]
     pairs = np.maximum(products(np.ones(len(places))), 1)
     correlations = sum(products((r - r.mean()) / r.std()) for r in ranks) / (pairs * max(len(ranks), 1))
-    gains = correlations - correlations[0] - defaults.repeats.BEYOND_CHANCE / np.sqrt(np.minimum(pairs, pairs[0]))
+    gains = correlations - correlations[0] - tuning.BEYOND_CHANCE / np.sqrt(np.minimum(pairs, pairs[0]))
     # Its multiples are almost as good.
-    turn = 1 + np.argmax(gains >= max(gains.max() - defaults.repeats.TAKES_TURNS, defaults.repeats.TAKES_TURNS))
+    turn = 1 + np.argmax(gains >= max(gains.max() - tuning.TAKES_TURNS, tuning.TAKES_TURNS))
     return block.where(np.argsort(numbers % turn, kind="stable"))
 
 
 def _some_columns(rows: Array) -> Array:
-    return rows[:, :: -(-rows.shape[1] // defaults.repeats.MOST_COLUMNS)].T
+    return rows[:, :: -(-rows.shape[1] // tuning.MOST_COLUMNS)].T
 
 
 def dependence_lag(rows: Array) -> int:
@@ -128,8 +123,7 @@ def dependence_lag(rows: Array) -> int:
 def _is_sorted(column: Array) -> bool:
     steps = np.sign(np.diff(column))
     return bool(
-        abs(steps.sum()) >= (2 * defaults.repeats.ONE_WAY - 1) * np.abs(steps).sum()
-        or np.abs(steps).sum() < defaults.repeats.FEWEST_RUNS
+        abs(steps.sum()) >= (2 * tuning.ONE_WAY - 1) * np.abs(steps).sum() or np.abs(steps).sum() < tuning.FEWEST_RUNS
     )
 
 
@@ -139,7 +133,7 @@ def _lag_of(column: Array) -> int:
     def distance(lag: int) -> float:
         return float(np.sqrt(np.abs(ranks[lag:] - ranks[:-lag])).mean())  # the root mutes the jumps between groups
 
-    lag, growth = 1, defaults.repeats.STILL_GROWING + len(column) ** -0.5
-    while 2 * lag * defaults.repeats.FEWEST_RUNS <= len(column) and distance(2 * lag) > growth * distance(lag):
+    lag, growth = 1, tuning.STILL_GROWING + len(column) ** -0.5
+    while 2 * lag * tuning.FEWEST_RUNS <= len(column) and distance(2 * lag) > growth * distance(lag):
         lag *= 2
     return lag

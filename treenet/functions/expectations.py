@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases.basis import FullBasis
 from treenet.bases.measures import SplineMeasure
 from treenet.bases.overlaps import moments_beyond, overlap
 from treenet.bases.univariate import Univariate, values_of
+from treenet.defaults import answers as tuning
 from treenet.errors import DomainError, warn
 from treenet.functions.batches import as_variables
 from treenet.functions.function import TreeFunction
@@ -88,8 +88,8 @@ def _warn_of_far_tails(
         if h is not None and _has_guessed_tails(basis):
             x, weights = basis.measure.panels(basis.measure.breaks, 6)
             parts = weights * np.abs((marginal @ basis.rows(x)) * values_of(h, x))
-            far = parts[np.abs(basis.measure.cdf(x) - 0.5) > 0.5 - defaults.answers.FAR].sum()
-            if far > defaults.answers.FAR_SHARE * parts.sum():
+            far = parts[np.abs(basis.measure.cdf(x) - 0.5) > 0.5 - tuning.FAR].sum()
+            if far > tuning.FAR_SHARE * parts.sum():
                 message = (
                     f"{far / parts.sum():.0%} of the mean of |h| for variable {variable!r} comes from the outermost "
                     f"millionth of its distribution, which a fit can only guess at; fit with a domain= narrower than "
@@ -106,7 +106,7 @@ def _of_tree_function(tensor: TreeTensor, bases: Sequence[FullBasis], f: TreeFun
     for variable, basis in zip(as_variables(list(f.tree.variables), tree.variables, "f"), f.bases, strict=True):
         column = tree.column(variable)
         changes[variable], outside = overlap(bases[column], basis, "zero").T, moments_beyond(bases[column], basis)
-        if abs(outside @ moments[column]) > defaults.answers.NEGLIGIBLE:
+        if abs(outside @ moments[column]) > tuning.NEGLIGIBLE:
             raise DomainError(
                 f"f has the domain {basis.domain} for variable {variable!r}, which leaves out "
                 f"{outside @ moments[column]:.2%} of the mass; define f on a wider domain"

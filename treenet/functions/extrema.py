@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases.basis import FullBasis
+from treenet.defaults import answers as tuning
 from treenet.errors import warn
 from treenet.functions.ranges import given_ranges, usual_range
 from treenet.inputs import Array, Seed, as_count, as_seed
@@ -73,18 +73,18 @@ class _Search:
         """A local minimum that is no worse than the first of the ``known`` points. Their coordinates join the grid."""
         grids = [np.append(known[:, j], self._grid(j)) for j in range(len(self.bases))]
         rows = [basis.rows(grid) for basis, grid in zip(self.bases, grids, strict=True)]
-        sizes, shape = [len(grid) for grid in grids], (defaults.answers.POPULATION, len(grids))
+        sizes, shape = [len(grid) for grid in grids], (tuning.POPULATION, len(grids))
         population, least = self.rng.integers(sizes, size=shape), np.inf
-        count = min(len(known), defaults.answers.POPULATION)
+        count = min(len(known), tuning.POPULATION)
         population[:count] = np.arange(count)[:, None]
-        for _ in range(defaults.answers.MOST_PASSES):
+        for _ in range(tuning.MOST_PASSES):
             best = self._improve(rows, population)
             point = np.array([grid[i] for grid, i in zip(grids, best, strict=True)])
             previous, least = least, self.value(point)
             if not least < previous:
                 break
             # From the best point itself to wholly random ones, so that surroundings near and far are tried.
-            redrawn = self.rng.random(shape) < np.linspace(0, 1, defaults.answers.POPULATION)[:, None]
+            redrawn = self.rng.random(shape) < np.linspace(0, 1, tuning.POPULATION)[:, None]
             population = np.where(redrawn, self.rng.integers(sizes, size=shape), best)
         return self._polish(point)
 
@@ -93,7 +93,7 @@ class _Search:
         basis, (low, high) = self.bases[j], self.box[j]
         if basis.measure.discrete:
             return np.arange(low, high + 1)
-        count = defaults.answers.GRID_DENSITY * (basis.size + 2) // 2
+        count = tuning.GRID_DENSITY * (basis.size + 2) // 2
         steps = (np.arange(count) + self.rng.random()) / count
         by_measure = basis.measure.quantile(np.sin(np.pi / 2 * steps) ** 2)
         points = np.concatenate([[low, high], low + (high - low) * steps, by_measure, basis.breaks])
@@ -140,7 +140,7 @@ class _Search:
         from scipy.optimize import minimize
 
         low, high = self.box.copy().T
-        step = (high - low) / [defaults.answers.GRID_DENSITY * basis.size for basis in self.bases]
+        step = (high - low) / [tuning.GRID_DENSITY * basis.size for basis in self.bases]
         for j, basis in enumerate(self.bases):
             if basis.measure.discrete:
                 low[j], high[j], step[j] = start[j], start[j], 1
@@ -159,7 +159,7 @@ class _Search:
             x = point(moves)
             return (self.value(x) - level) / scale, self.grad(x) * step / scale
 
-        options = {"maxfun": defaults.answers.MOST_STEPS, "ftol": 1e-13, "gtol": 1e-8}
+        options = {"maxfun": tuning.MOST_STEPS, "ftol": 1e-13, "gtol": 1e-8}
         result = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return point(result.x) if result.fun < 0 else start
 

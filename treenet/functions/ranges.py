@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import as_domains
 from treenet.bases.basis import FullBasis
+from treenet.defaults import answers as tuning
 from treenet.errors import DomainError
 from treenet.functions.batches import as_variables
 from treenet.inputs import Array
@@ -20,10 +20,8 @@ def usual_range(basis: FullBasis) -> tuple[float, float]:
     low, high = basis.domain
     if basis.measure.discrete:
         return low, high
-    first, last = basis.measure.quantile(
-        np.array([defaults.answers.TAIL_MASS, 1 - defaults.answers.TAIL_MASS])
-    ).tolist()
-    thin = defaults.answers.THIN_TAIL * (last - first)
+    first, last = basis.measure.quantile(np.array([tuning.TAIL_MASS, 1 - tuning.TAIL_MASS])).tolist()
+    thin = tuning.THIN_TAIL * (last - first)
     return first if first - low > thin else low, last if high - last > thin else high
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import rows as tuning
 from treenet.errors import warn
 from treenet.inputs import Array, Seed, as_floats, as_rows, as_seed, require_finite
 from treenet.network.builders import column_order
@@ -35,7 +35,7 @@ def learn_tree(samples: Any, weights: Any, seed: Seed) -> Tree:
     check_size((d, d), "the table of dependence between columns", "use Tree.balanced or Tree.grid")
     _check_columns(rows, variables)
     count = 8 if d <= 400 else 4
-    limit = int(np.clip(defaults.rows.WORK / (count * d) ** 2, defaults.rows.MIN_ROWS, defaults.rows.MAX_ROWS))
+    limit = int(np.clip(tuning.WORK / (count * d) ** 2, tuning.MIN_ROWS, tuning.MAX_ROWS))
     chosen, weights = _choose_rows(rows, _as_weights(weights, len(rows)), limit, seed)
     rows = as_floats(rows[chosen], "samples")
     features = np.empty((d, count, len(rows)), dtype=np.float32)
@@ -51,7 +51,7 @@ def _best_tree(features: Array, n: float, variables: Sequence[Hashable]) -> Tree
 
     d, information = len(variables), _information(features, n)
     spanning = build(_spanning_tree(information, noise=(2 * np.log(d) + 3) / n))
-    if not 3 < d <= min(defaults.rows.MAX_CLUSTERED, n / 4):
+    if not 3 < d <= min(tuning.MAX_CLUSTERED, n / 4):
         return spanning
     clustered, scores = build(_clustering(information)), features[:, 0].astype(float)
     first, second = (_cut_information(tree, scores @ scores.T, n) for tree in (spanning, clustered))
@@ -83,7 +83,7 @@ def _as_weights(weights: Any, n: int) -> Array:
 
 def _choose_rows(rows: Array, weights: Array, limit: int, seed: Seed) -> tuple[Array, Array]:
     # Enough to tell one table from another.
-    some = as_floats(rows[:: len(rows) // defaults.rows.MIN_ROWS + 1], "samples")
+    some = as_floats(rows[:: len(rows) // tuning.MIN_ROWS + 1], "samples")
     rng, chosen = np.random.default_rng(as_seed(seed, "Tree.from_samples", some, weights)), np.flatnonzero(weights)
     if len(chosen) > limit:
         chosen = np.sort(rng.choice(chosen, limit, replace=False))

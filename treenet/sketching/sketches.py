@@ -12,8 +12,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import Discrete, FullBasis
+from treenet.defaults import sketches as tuning
 from treenet.inputs import Array, as_count, as_floats
 from treenet.network import Edge, Tree
 from treenet.sketching import clusters
@@ -93,9 +93,9 @@ def default_size(variables: int) -> int:
     """Functions a side, falling as the root of the number of variables so that the cost of a row grows in step."""
     return int(
         np.clip(
-            defaults.sketches.MOST_FUNCTIONS * (defaults.sketches.FEW_VARIABLES / variables) ** 0.5,
-            defaults.sketches.FEWEST_FUNCTIONS,
-            defaults.sketches.MOST_FUNCTIONS,
+            tuning.MOST_FUNCTIONS * (tuning.FEW_VARIABLES / variables) ** 0.5,
+            tuning.FEWEST_FUNCTIONS,
+            tuning.MOST_FUNCTIONS,
         )
     )
 
@@ -128,7 +128,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     size = sketch.size or default_size(d)
     kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
     lineup = Lineup(tree, kinds)
-    degree = getattr(sketch, "degree", None) or max(size // defaults.sketches.PER_DEGREE, 2)
+    degree = getattr(sketch, "degree", None) or max(size // tuning.PER_DEGREE, 2)
     centres, scales, values = _standardise(lineup, bases, pilot, degree)
     lattice = tree.positions is not None
     if tree.positions is not None:
@@ -144,10 +144,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     def side(parts: list[Span], whole: Span, across: Array) -> list[Feature]:
         own = sum(b - a for a, b in parts)
         # Facing few variables, a side needs few functions: the rank is low, and each function adds noise.
-        count = max(
-            min(size, size * own // defaults.sketches.FULL_SIDE, size * (d - own + 1) // defaults.sketches.FULL_FACING),
-            2,
-        )
+        count = max(min(size, size * own // tuning.FULL_SIDE, size * (d - own + 1) // tuning.FULL_FACING), 2)
         if isinstance(sketch, ProductSketch):
             places = np.concatenate([np.arange(*part) for part in parts])
             near = clusters.nearest_variables(places, across, sketch.neighbours)
@@ -157,7 +154,7 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
             if len(near) > 3 and (whole[0] < whole[1] or not lattice):
                 near.insert(2, whole)
         # A sharp dependence runs through the rough functions of one neighbour: for a leaf, its partner in a unit.
-        sharp = degree if min(own, d - own) == 1 else count // defaults.sketches.SHARP if allowed is None else 0
+        sharp = degree if min(own, d - own) == 1 else count // tuning.SHARP if allowed is None else 0
         if d - own == 1:
             near.sort(key=lambda span: not _one_unit(lineup, span, (whole[1], whole[0])))
         return chooser.features(near, max(count, sharp + count // 2 * (own > 1)), sharp)
@@ -190,11 +187,7 @@ def _standardise(lineup: Lineup, bases: Sequence[FullBasis], pilot: Array, most:
     centres, scales, values = [], [], []
     for column in lineup.columns:
         basis = bases[column]
-        count = (
-            min(basis.size, defaults.sketches.MOST_CATEGORIES)
-            if isinstance(basis, Discrete)
-            else min(basis.size, most + 1)
-        )
+        count = min(basis.size, tuning.MOST_CATEGORIES) if isinstance(basis, Discrete) else min(basis.size, most + 1)
         rows = basis.rows(np.ascontiguousarray(pilot[:, column]), count)[1:]
         spread = rows.std(axis=1)
         centres.append(rows.mean(axis=1))
@@ -207,9 +200,9 @@ def _align_signs(lineup: Lineup, scales: list[Array], first: Array) -> None:
     """Flip variables that run against their neighbours, which would otherwise cancel in an average."""
     recent = np.zeros((lineup.counts.shape[1], first.shape[1]))
     for kind, values, scale in zip(lineup.kinds, first, scales, strict=True):
-        sign = -1 if values @ recent[kind] < -defaults.sketches.OPPOSED * np.linalg.norm(recent[kind]) else 1
+        sign = -1 if values @ recent[kind] < -tuning.OPPOSED * np.linalg.norm(recent[kind]) else 1
         scale[:1] *= sign
-        recent[kind] = defaults.sketches.MEMORY * recent[kind] + sign * values
+        recent[kind] = tuning.MEMORY * recent[kind] + sign * values
 
 
 def _degrees(basis: FullBasis, count: int) -> tuple[int, ...]:
@@ -276,8 +269,8 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
     """
     atoms = sorted(
         (
-            (degree**defaults.sketches.DEGREE_COST if lone or degree == 1 else defaults.sketches.AVERAGE_COST)
-            * (1 + defaults.sketches.DISTANCE_COST * c),
+            (degree**tuning.DEGREE_COST if lone or degree == 1 else tuning.AVERAGE_COST)
+            * (1 + tuning.DISTANCE_COST * c),
             c,
             kind,
             k,
@@ -295,12 +288,12 @@ def _simplest(pattern: Pattern, count: int) -> list[tuple[tuple[int, int, int], 
         chosen.append(tuple(atoms[i][1:4] for i in product))
         used = {(c, kind) for c, kind, _ in chosen[-1]}
         near = {c for c, _ in used}
-        for i in range(product[-1], len(atoms) if len(product) < defaults.sketches.MAX_FACTORS else 0):
+        for i in range(product[-1], len(atoms) if len(product) < tuning.MAX_FACTORS else 0):
             extra, c, kind, _, lone = atoms[i]
             if len(cheapest) == count and cost + extra > cheapest[-1]:
                 break
             if not (lone and (c, kind) in used):
-                total = cost + extra + defaults.sketches.CLUSTER_COST * (c not in near)
+                total = cost + extra + tuning.CLUSTER_COST * (c not in near)
                 heapq.heappush(heap, (total, (*product, i)))
                 insort(cheapest, total)
                 del cheapest[count:]

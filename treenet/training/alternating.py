@@ -14,7 +14,7 @@ from functools import reduce
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import alternating as tuning
 from treenet.inputs import Array
 from treenet.network import Node, TreeTensor, contract_core, svd
 from treenet.network.linalg import fold, transform, unfold
@@ -27,12 +27,12 @@ def _spreads(node: Node, core: Array, rows: Observations, sampling: float) -> li
     for axis in range(core.ndim):
         energy = (unfold(core, axis) ** 2).sum(axis=0) / total
         if axis < len(node.columns) and not rows.ordered[node.columns[axis]]:
-            energy[1:] = energy[1:].sum() / max(len(energy) - 1, 1) + defaults.alternating.NEXT_DEGREE * sampling
+            energy[1:] = energy[1:].sum() / max(len(energy) - 1, 1) + tuning.NEXT_DEGREE * sampling
         elif axis < len(node.columns):
             own = energy.copy()
-            energy[1:] = np.maximum(energy[1:], defaults.alternating.NEXT_DEGREE * own[:-1])
-            energy[2:] = np.maximum(energy[2:], defaults.alternating.NEXT_DEGREE**2 * own[:-2])
-        spreads.append((energy + 1e-40) ** defaults.alternating.POWER)
+            energy[1:] = np.maximum(energy[1:], tuning.NEXT_DEGREE * own[:-1])
+            energy[2:] = np.maximum(energy[2:], tuning.NEXT_DEGREE**2 * own[:-2])
+        spreads.append((energy + 1e-40) ** tuning.POWER)
     return spreads
 
 
@@ -50,7 +50,7 @@ def prior_variances(node: Node, core: Array, rows: Observations, sampling: float
 
 def worth_solving(prior: Array, sampling: float, most: int) -> Array:
     """The positions of the largest prior variances, as far as the data could tell their entries from zero."""
-    count = np.clip(np.sum(prior > defaults.alternating.NEGLIGIBLE * sampling), 1, most)
+    count = np.clip(np.sum(prior > tuning.NEGLIGIBLE * sampling), 1, most)
     return np.argsort(-prior, kind="stable")[:count]
 
 
@@ -106,10 +106,7 @@ class Sweep:
             turns[axis] = svd(unfold(core, axis))[2]
             core, legs[axis] = transform(core, axis, turns[axis]), turns[axis] @ legs[axis]
         prior, old = prior_variances(node, core, self.rows, self.noise / len(self.rows)).ravel(), core.ravel()
-        most = max(
-            defaults.alternating.MOST_UNKNOWNS,
-            min(int(math.sqrt(defaults.alternating.SOLVE_WORK / len(self.rows))), len(self.rows)),
-        )
+        most = max(tuning.MOST_UNKNOWNS, min(int(math.sqrt(tuning.SOLVE_WORK / len(self.rows))), len(self.rows)))
         free = worth_solving(prior, self.noise / len(self.rows), most)
         gram, moments = self._normal_equations(legs, np.unravel_index(free, core.shape), old[free])
         for axis, column in enumerate(node.columns):
@@ -135,9 +132,7 @@ class Sweep:
         order = np.argsort(degrees, kind="stable")
         ridge = self.noise / prior[order]
         factor = inverse_factor(gram[np.ix_(order, order)], ridge)
-        gains = (factor @ moments[order]) ** 2 / self.noise - defaults.alternating.WORTH_A_DEGREE * (
-            1 - ridge * np.diag(factor) ** 2
-        )
+        gains = (factor @ moments[order]) ** 2 / self.noise - tuning.WORTH_A_DEGREE * (1 - ridge * np.diag(factor) ** 2)
         beyond = np.cumsum(np.bincount(degrees[order], gains)[::-1])[::-1]  # from the top, to keep the small ones
         return max(int(np.argmin(np.append(beyond[1:], 0))), int(degrees.min()))
 
@@ -158,8 +153,8 @@ class Sweep:
         outer, values, turn = svd(unfold(above, axis))
         inner = unfold(below, below.ndim - 1) @ turn.T * values
         room = min(self.max_rank, len(outer), len(inner)) - len(values)
-        if self.grow and room > 0 and max(len(outer), len(inner)) <= defaults.alternating.WIDEST:
-            outer, inner = self._enriched(node, outer, inner, min(room, defaults.alternating.NEW_DIRECTIONS))
+        if self.grow and room > 0 and max(len(outer), len(inner)) <= tuning.WIDEST:
+            outer, inner = self._enriched(node, outer, inner, min(room, tuning.NEW_DIRECTIONS))
         self.cores[parent.index] = fold(outer, above.shape, axis)
         self.cores[node.index] = fold(inner, below.shape, below.ndim - 1)
         self._send(parent, axis, node.index)
@@ -193,7 +188,7 @@ class Sweep:
         core = self.cores[node.index]
         inner, values, turn = svd(unfold(core, core.ndim - 1))
         parameters = (self.freedom[node.index] + self.freedom[parent.index]) / len(values) / 2
-        worthy = np.sum(values**2 > defaults.alternating.WORTH_A_RANK * (parameters + 1) * self.noise / len(self.rows))
+        worthy = np.sum(values**2 > tuning.WORTH_A_RANK * (parameters + 1) * self.noise / len(self.rows))
         rank = int(np.clip(worthy, 1, self.max_rank))
         self.cores[node.index] = fold(inner[:, :rank], core.shape, core.ndim - 1)
         self.cores[parent.index] = transform(self.cores[parent.index], axis, values[:rank, None] * turn[:rank])

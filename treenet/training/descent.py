@@ -14,8 +14,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import Block, Samples
+from treenet.defaults import descent as tuning
 from treenet.inputs import Array, child_seed
 from treenet.registry import register
 from treenet.runtime import progress_bar, raise_if_cancelled, single_threaded
@@ -118,7 +118,7 @@ class _Leg:
 
 def _adam_step(stacks: Parameters, slopes: Parameters, rate: Any, left: float, count: int) -> None:
     rates = rate if isinstance(rate, Sequence) else [rate] * len(stacks)
-    factor = left * min(count / defaults.descent.WARM_UP, 1) * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count)
+    factor = left * min(count / tuning.WARM_UP, 1) * (1 - 0.99**count) ** 0.5 / (1 - 0.9**count)
     for (values, mean, square), slope, own in zip(stacks, slopes, rates, strict=True):
         mean += 0.1 * (slope - mean)
         square += 0.01 * (slope * slope - square)
@@ -137,7 +137,7 @@ def _averaged(legs: list[tuple[int, float, _State]], before: _State) -> _State:
 
 def _risen(losses: Sequence[float]) -> bool:
     """Whether the last loss is further above the least than the jitter of long steps would put it."""
-    return losses[-1] - min(losses) > defaults.descent.RISEN * (losses[0] - min(losses))
+    return losses[-1] - min(losses) > tuning.RISEN * (losses[0] - min(losses))
 
 
 def descend(
@@ -156,7 +156,7 @@ def descend(
 
     After each look, ``hopeless(losses, share of the budget spent)`` may abandon the training.
     """
-    lanes = 2 ** max(int(math.log(samples.shard_count, defaults.descent.SHARDS_PER_DOUBLING)), 1)
+    lanes = 2 ** max(int(math.log(samples.shard_count, tuning.SHARDS_PER_DOUBLING)), 1)
     each = -(-samples.shard_count // lanes)
     passes = -(-2 * budget.looks // each)
     passes = max(passes, int(np.ceil(budget.epochs)))
@@ -181,5 +181,5 @@ def descend(
                 reason = "abandoned"
             if reason:
                 break
-    falling = losses[-2] - losses[-1] > defaults.descent.SETTLED * (losses[0] - min(losses))
+    falling = losses[-2] - losses[-1] > tuning.SETTLED * (losses[0] - min(losses))
     return best, TrainingReport(tuple(losses), state.rows, reason or ("budget" if falling else "converged"))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import expansion as tuning
 from treenet.inputs import Array
 from treenet.training.observations import EXACT, Observations, inverse_factor
 
@@ -62,7 +62,7 @@ def _with(term: Term, column: int, k: int) -> Term:
 
 def _inflations(values: Array, residuals: Array) -> Array:
     """For each feature, the jackknife variance of its coefficient over that under independent, even noise."""
-    starts = np.unique(np.arange(defaults.expansion.RUNS) * len(residuals) // defaults.expansion.RUNS)
+    starts = np.unique(np.arange(tuning.RUNS) * len(residuals) // tuning.RUNS)
     moments = np.add.reduceat(values * residuals, starts, axis=1)
     squares = np.add.reduceat(values * values, starts, axis=1)
     total = squares.sum(axis=1, keepdims=True) + 1e-300
@@ -108,7 +108,7 @@ class _Growth:
                     strength[parent] = max(strength[parent], size)
         chosen = sorted((term for term in strength if len(term) < self.order), key=lambda term: -strength[term])
         lone = [((j, k),) for k in (1, 2) for j, size in enumerate(self.rows.sizes) if k < size and self.order > 1]
-        return list(dict.fromkeys([*chosen[: defaults.expansion.PARENTS], *lone[: defaults.expansion.PARENTS]]))
+        return list(dict.fromkeys([*chosen[: tuning.PARENTS], *lone[: tuning.PARENTS]]))
 
     def shortlist(self) -> list[Term]:
         """The new products that correlate most with the residuals."""
@@ -120,17 +120,17 @@ class _Growth:
         scores = moments**2 / (values**2 @ self.squares.T + 1e-30) - 2 * np.log(self.degrees)
         self.work += 2 * values.size * len(self.atoms)
         place = {parent: i for i, parent in enumerate(parents)}
-        scores[0, self.degrees <= 2] += defaults.expansion.HEAD_START
+        scores[0, self.degrees <= 2] += tuning.HEAD_START
         for term in self.terms:
             for column, k in term:
                 if (i := place.get(_with(term, column, 0))) is not None:
                     own = scores[i, self.first[column] : self.first[column + 1]]
                     own[k - 1] = -np.inf
-                    own[k : k + 2] += defaults.expansion.HEAD_START
+                    own[k : k + 2] += tuning.HEAD_START
         for i, parent in enumerate(parents):
             for column, _ in parent:
                 scores[i, self.first[column] : self.first[column + 1]] = -np.inf
-        count = min(defaults.expansion.SHORTLIST, 48 + 2 * len(self.terms))
+        count = min(tuning.SHORTLIST, 48 + 2 * len(self.terms))
         best = np.argsort(-scores, axis=None, kind="stable")[: min(2 * count, np.isfinite(scores).sum())]
         pairs = zip(*np.unravel_index(best, scores.shape), strict=True)
         found = dict.fromkeys(_with(parents[i], int(self.columns[a]), int(self.degrees[a])) for i, a in pairs)
@@ -148,14 +148,12 @@ class _Growth:
         present, supports = set(self.terms), set(map(_support, self.terms))
         taken, d = Counter(map(len, supports)), len(self.rows.sizes)
         used = {column for support in supports for column in support}
-        hurdles = np.full(len(terms), defaults.expansion.ENTRY)
+        hurdles = np.full(len(terms), tuning.ENTRY)
         for i, term in enumerate(terms):
             if _support(term) not in supports:
                 known = used.issuperset(_support(term))
                 rivals = math.comb(len(used) if known else d, len(term))
-                hurdles[i] += defaults.expansion.SURPRISE + 2 * math.log(
-                    max(rivals / (1 + known * taken[len(term)]), 1)
-                )
+                hurdles[i] += tuning.SURPRISE + 2 * math.log(max(rivals / (1 + known * taken[len(term)]), 1))
             for column, k in term:
                 below = next((low for low in range(k - 1, -1, -1) if _with(term, column, low) in present), -1)
                 gap = k - below if self.rows.ordered[column] else 1 + (below < 0)
@@ -198,9 +196,7 @@ class _Growth:
     def prune(self) -> None:
         self.inflation = _inflations(self.values, self.residuals)
         covariance = self.factor.T @ self.factor
-        keep, self.ridge = shrink(
-            covariance, self.coefficients, self.ridge, self.noise * self.inflation, defaults.expansion.EXIT
-        )
+        keep, self.ridge = shrink(covariance, self.coefficients, self.ridge, self.noise * self.inflation, tuning.EXIT)
         self.terms = [self.terms[i] for i in keep]
         self.values, self.gram = self.values[keep], self.gram[np.ix_(keep, keep)]
         self.ridge, self.inflation = self.ridge[keep], self.inflation[keep]
@@ -228,18 +224,16 @@ def shrink(covariance: Array, coefficients: Array, ridge: Array, noise: Array, l
 def grow(rows: Observations, order: int, budget: float, start: Sequence[Term] = ((),)) -> Expansion:
     """An expansion in products of at most ``order`` variables, for about ``budget`` multiplications."""
     growth = _Growth(rows, start, order)
-    most, slow, converged = (
-        min(defaults.expansion.MOST_TERMS, defaults.expansion.MOST_VALUES // len(rows), (len(rows) + 1) * 3 // 5),
-        0,
-        False,
-    )
-    for _ in range(defaults.expansion.ROUNDS):
+    most = min(tuning.MOST_TERMS, tuning.MOST_VALUES // len(rows), (len(rows) + 1) * 3 // 5)
+    slow = 0
+    converged = False
+    for _ in range(tuning.ROUNDS):
         before, room = growth.noise, min(most - len(growth.terms), 8 + len(growth.terms))
         if room <= 0 or growth.work > budget:
             break
         converged = before <= EXACT or not growth.extend(room)
         growth.prune()
-        slow = slow + 1 if growth.noise > (1 - defaults.expansion.SETTLED) * before else 0
+        slow = slow + 1 if growth.noise > (1 - tuning.SETTLED) * before else 0
         converged = converged or slow == 2
         if converged:
             break
@@ -249,7 +243,7 @@ def grow(rows: Observations, order: int, budget: float, start: Sequence[Term] = 
 def widened(expansion: Expansion, rows: Observations, reach: int) -> Expansion:
     """The same function, with idle terms that differ from its strongest ones in one degree, by up to ``reach``."""
     terms = dict.fromkeys(expansion.terms)
-    most = min(2 * len(terms) + defaults.expansion.SHORTLIST // 2, defaults.expansion.MOST_TERMS)
+    most = min(2 * len(terms) + tuning.SHORTLIST // 2, tuning.MOST_TERMS)
     for i in np.argsort(-np.abs(expansion.coefficients), kind="stable"):
         term = expansion.terms[i]
         for column, k in term or [(column, 0) for column in range(len(rows.sizes))]:
@@ -258,14 +252,14 @@ def widened(expansion: Expansion, rows: Observations, reach: int) -> Expansion:
                 terms.update(dict.fromkeys(_with(term, column, other) for other in near))
     new = len(terms) - len(expansion.terms)
     # Such a term was too small for ``rows`` to admit, which says how small it is.
-    ridge = np.append(expansion.ridge, np.full(new, len(rows) / defaults.expansion.ENTRY))
+    ridge = np.append(expansion.ridge, np.full(new, len(rows) / tuning.ENTRY))
     return replace(expansion, terms=list(terms), coefficients=np.pad(expansion.coefficients, (0, new)), ridge=ridge)
 
 
 def pruned(expansion: Expansion, gram: Array, noise: float) -> Expansion:
     """An expansion without the terms that do not matter, given the ``gram`` matrix of the rows that it fits."""
     old, factor = expansion.coefficients, inverse_factor(gram, expansion.ridge)
-    keep, ridge = shrink(factor.T @ factor, old, expansion.ridge, np.full(len(old), noise), defaults.expansion.ENTRY)
+    keep, ridge = shrink(factor.T @ factor, old, expansion.ridge, np.full(len(old), noise), tuning.ENTRY)
     factor = inverse_factor(gram[np.ix_(keep, keep)], ridge := ridge[keep])
     pull = np.delete(gram[keep], keep, axis=1) @ np.delete(old, keep) + (expansion.ridge[keep] - ridge) * old[keep]
     terms = [expansion.terms[i] for i in keep]

@@ -13,7 +13,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import newton as tuning
 from treenet.inputs import Array
 from treenet.network import Node, TreeTensor, contract_core, svd
 from treenet.network.linalg import transform, unfold
@@ -76,7 +76,7 @@ class Entries:
                 cores[child.index] = cores[child.index] @ turn.T
         priors = [prior_variances(n, cores[n.index] * values[n.index], rows, noise / len(rows)) for n in tree.nodes]
         flat = np.concatenate([prior.ravel() for prior in priors])
-        chosen = np.sort(worth_solving(flat, noise / count, defaults.newton.MOST_PARAMETERS))
+        chosen = np.sort(worth_solving(flat, noise / count, tuning.MOST_PARAMETERS))
         ridge = np.concatenate([(noise * values[i] ** 2 / prior).ravel() for i, prior in enumerate(priors)])
         starts = np.cumsum([0, *(core.size for core in cores)])
         free = [
@@ -148,7 +148,7 @@ def refitted(
     ``inflation`` is that of the noise which the model's penalties allow for. Also returned are the curvature of
     the squared error, and the noise that the parameters' errors are to be reckoned with.
     """
-    some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / defaults.newton.CURVATURE_WORK))
+    some = sample.thinned(math.ceil(len(sample) * len(model.ridge) ** 2 / tuning.CURVATURE_WORK))
     rate = weight * len(sample) / len(some)
     gram = _curvature(model, some)[0] * rate
     found, size = total(model), len(model.ridge)
@@ -157,9 +157,9 @@ def refitted(
     repeats = np.clip(np.median(found[1 + size :] / (noise * np.diag(gram) + 1e-300)), inflation, inflation * weight)
     ridge = model.ridge * (repeats / inflation)
     factor, best, offset, length = inverse_factor(gram, ridge), model, np.zeros(size), 1.0
-    for _ in range(defaults.newton.PASSES - 1):
+    for _ in range(tuning.PASSES - 1):
         whitened = factor @ (found[1 : 1 + size] - ridge * offset)
-        if whitened @ whitened < defaults.newton.SETTLED * noise * size:
+        if whitened @ whitened < tuning.SETTLED * noise * size:
             break
         tried = offset + length * (factor.T @ whitened)
         there = total(model.moved(tried))

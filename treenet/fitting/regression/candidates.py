@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import regression_trees as tuning
 from treenet.fitting.regression.problem import Features, RegressionProblem
 from treenet.fitting.regression.trees import clustered_tree, expansion_tensor, rearranged
 from treenet.inputs import Array, child_seed
@@ -78,19 +78,12 @@ class SparseFit:
         """This fit, continued on more rows."""
         if not self.order:
             return replace(self, expansion=linear(rows))
-        more = grow(
-            rows,
-            self.order,
-            self.view.problem.effort * defaults.regression_trees.EXPANSION_WORK / 2,
-            self.expansion.terms,
-        )
+        more = grow(rows, self.order, self.view.problem.effort * tuning.EXPANSION_WORK / 2, self.expansion.terms)
         return replace(self, expansion=replace(more, converged=more.converged or self.converged))
 
     def on_all(self, sample: Observations, total: Callable[[Model], Array], weight: float) -> SparseFit:
         """This fit on a stream, which may show terms that were lost in the sample's noise; see `refitted`."""
-        start = (
-            widened(self.expansion, sample, defaults.regression_trees.SPARE_DEGREES) if self.order else self.expansion
-        )
+        start = widened(self.expansion, sample, tuning.SPARE_DEGREES) if self.order else self.expansion
         model, precision, noise = refitted(Coefficients(start), sample, total, weight, start.inflation)
         return replace(self, expansion=pruned(model.expansion, precision, noise) if self.order else model.expansion)
 
@@ -121,15 +114,13 @@ class TreeFit:
         """The fit after one more sweep, and the work that it took."""
         raise_if_cancelled()
         noise = max(self.noise, EXACT) * self.inflation
-        sweep = Sweep(
-            self.tensor, rows, noise, self.view.problem.max_rank or defaults.regression_trees.MOST_RANK, grow=grow
-        )
+        sweep = Sweep(self.tensor, rows, noise, self.view.problem.max_rank or tuning.MOST_RANK, grow=grow)
         return replace(self, tensor=sweep.run()), sweep.work
 
     def on(self, rows: Observations) -> TreeFit:
         fit, spent = self, 0.0
-        for _ in range(defaults.regression_trees.LAST_SWEEPS):
-            if spent < self.view.problem.effort * defaults.regression_trees.TREE_WORK / 5:
+        for _ in range(tuning.LAST_SWEEPS):
+            if spent < self.view.problem.effort * tuning.TREE_WORK / 5:
                 fit, work = fit.swept(rows, grow=False)
                 spent += work
         return replace(fit, tensor=_trimmed(fit.tensor))
@@ -146,8 +137,7 @@ Fit = SparseFit | TreeFit
 def sizes_for_stream(fit: Fit) -> list[int]:
     """How many functions of each variable ``fit.on_all`` may use."""
     return [
-        min(size + defaults.regression_trees.SPARE_DEGREES, most)
-        for size, most in zip(fit.sizes, fit.view.training.sizes, strict=True)
+        min(size + tuning.SPARE_DEGREES, most) for size, most in zip(fit.sizes, fit.view.training.sizes, strict=True)
     ]
 
 
@@ -188,7 +178,7 @@ class Sparse(_BuiltIn):
         return f"{'products' if self.start else 'additive'}, {self.view.name}"
 
     def fit(self, problem: RegressionProblem) -> SparseFit | None:
-        rows, budget = self.view.training, problem.effort * defaults.regression_trees.EXPANSION_WORK
+        rows, budget = self.view.training, problem.effort * tuning.EXPANSION_WORK
         if self.start is None:
             return SparseFit(self.view, grow(rows, 1, budget), 1)
         expansion = grow(rows, len(problem.variables), budget, self.start.expansion.terms)
@@ -212,10 +202,10 @@ class LowRank(_BuiltIn):
 
     def fit(self, problem: RegressionProblem) -> TreeFit:
         rows, fit = self.view.training, self._first(problem)
-        stride = int(len(rows) / (defaults.regression_trees.HEAT * problem.effort))
+        stride = int(len(rows) / (tuning.HEAT * problem.effort))
         if self.attempt and stride > 1 and self.to_beat < np.inf:
             fit = self._swept(fit, rows.thinned(stride), problem)
-            if 1 - fit.noise < defaults.regression_trees.PROMISE * max(1 - self.to_beat, 0):
+            if 1 - fit.noise < tuning.PROMISE * max(1 - self.to_beat, 0):
                 return fit
         fit = self._swept(fit, rows, problem)
         if fit.noise == np.inf:
@@ -226,12 +216,10 @@ class LowRank(_BuiltIn):
 
     def _swept(self, fit: TreeFit, rows: Observations, problem: RegressionProblem) -> TreeFit:
         """The best on held-out rows of a series of sweeps."""
-        budget = problem.effort * defaults.regression_trees.TREE_WORK / (2 if self.attempt else 1)
-        progress = min(
-            defaults.regression_trees.PROGRESS, 200 * defaults.regression_trees.PROGRESS * fit.inflation / len(rows)
-        )
+        budget = problem.effort * tuning.TREE_WORK / (2 if self.attempt else 1)
+        progress = min(tuning.PROGRESS, 200 * tuning.PROGRESS * fit.inflation / len(rows))
         best, lowest, last, idle, newton = replace(fit, noise=np.inf), np.inf, np.inf, 0, 0
-        for sweep in range(math.ceil(defaults.regression_trees.SWEEPS * problem.effort)):
+        for sweep in range(math.ceil(tuning.SWEEPS * problem.effort)):
             fit, work = fit.swept(rows, grow=True)
             loss, budget = rows.loss(fit.tensor), budget - work
             if sweep >= newton and sweep > 1:
@@ -242,7 +230,7 @@ class LowRank(_BuiltIn):
             fit = replace(fit, noise=max(noise, loss))
             idle = 0 if noise < (1 - progress) * lowest or loss < 0.8 * last else idle + 1
             best, lowest, last = fit if noise < lowest else best, min(lowest, noise), min(last, loss)
-            if idle == defaults.regression_trees.PATIENCE or noise <= 100 * EXACT:
+            if idle == tuning.PATIENCE or noise <= 100 * EXACT:
                 return best
             if budget < 0:
                 break
@@ -261,25 +249,16 @@ class LowRank(_BuiltIn):
         tensor = TreeTensor.random(
             tree,
             rows.sizes,
-            min(
-                2 + (self.attempt - 1) % defaults.regression_trees.FIRST_RANKS,
-                problem.max_rank or defaults.regression_trees.MOST_RANK,
-            ),
+            min(2 + (self.attempt - 1) % tuning.FIRST_RANKS, problem.max_rank or tuning.MOST_RANK),
             child_seed(problem.seed, self.attempt),
         )
-        degree = defaults.regression_trees.FIRST_DEGREES[
-            (self.attempt - 1) % len(defaults.regression_trees.FIRST_DEGREES)
-        ]
+        degree = tuning.FIRST_DEGREES[(self.attempt - 1) % len(tuning.FIRST_DEGREES)]
         decay = {
-            v: np.diag(
-                defaults.regression_trees.DECAY ** np.arange(size) * (np.arange(size) <= degree)
-                if ordered
-                else np.ones(size)
-            )
+            v: np.diag(tuning.DECAY ** np.arange(size) * (np.arange(size) <= degree) if ordered else np.ones(size))
             for v, size, ordered in zip(problem.variables, rows.sizes, rows.ordered, strict=True)
         }
         tensor = tensor.apply(decay)
-        return TreeFit(self.view, tensor * (1 / tensor.norm()), defaults.regression_trees.FIRST_NOISE, inflation)
+        return TreeFit(self.view, tensor * (1 / tensor.norm()), tuning.FIRST_NOISE, inflation)
 
 
 def _newton_steps(tensor: TreeTensor, rows: Observations, loss: float, budget: float) -> tuple[TreeTensor, float]:
@@ -291,7 +270,7 @@ def _newton_steps(tensor: TreeTensor, rows: Observations, loss: float, budget: f
         if spent + work > budget:
             break
         moved, spent = stepped(entries, rows), spent + work
-        if not rows.loss(moved) < defaults.regression_trees.NEWTON_GAIN * loss:
+        if not rows.loss(moved) < tuning.NEWTON_GAIN * loss:
             break
         tensor, loss = moved, rows.loss(moved)
     return tensor, spent

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from treenet import defaults
 from treenet.bases import BSpline, FullBasis, Legendre
 from treenet.bases.families import Parametric
 from treenet.bases.marginals import marginal_knots
 from treenet.bases.measures import Counting, Domain, Measure, SplineMeasure
+from treenet.defaults import columns as tuning
 from treenet.errors import warn
 from treenet.inputs import Array, frozen
 from treenet.network.linalg import triangle
@@ -95,7 +95,7 @@ class ColumnBasis(Parametric):
         """The same, with polynomials that go on past the ends until the last has grown about ``growth`` times."""
         if not isinstance(self.family, Legendre):
             return self
-        return replace(self, margin=min((math.acosh(max(growth, 1)) / self.size) ** 2 / 4, defaults.columns.REACH))
+        return replace(self, margin=min((math.acosh(max(growth, 1)) / self.size) ** 2 / 4, tuning.REACH))
 
     @cached_property
     def _outer(self) -> Array:
@@ -115,7 +115,7 @@ class ColumnBasis(Parametric):
         """What to add to the values at the nearer end, and the slopes. A steep function is flat sooner."""
         end = np.clip(x, *self._outer)
         slopes, heights = self._slopes_inside(end), np.maximum(np.abs(self._inside(end)), 1)
-        reach = np.minimum(defaults.columns.REACH * np.ptp(self.ends), heights / (2 * np.abs(slopes) + 1e-300))
+        reach = np.minimum(tuning.REACH * np.ptp(self.ends), heights / (2 * np.abs(slopes) + 1e-300))
         straight = np.clip(x - end, -reach, reach)
         bend = np.tanh((x - end - straight) / reach)
         return slopes * (straight + reach * bend), slopes * (1 - bend**2)
@@ -140,7 +140,7 @@ class ColumnBasis(Parametric):
     def _warn_if_far(self, x: Array) -> None:
         u, (low, high) = _warped(x, self.warp), _warped(np.array(self.domain), self.warp)
         distances = np.abs(u - np.clip(u, low, high))
-        if distances.max() > defaults.columns.FAR * (high - low):
+        if distances.max() > tuning.FAR * (high - low):
             warn(
                 f"x has {x[distances.argmax()]:.4g} in a column that ran from {self.ends[0]:.4g} to {self.ends[1]:.4g} "
                 "in the data; so far outside, the fit is held constant and says nothing"
@@ -230,10 +230,7 @@ class Column:
         margin = (seen[1] - seen[0]) / len(values) if len(self.distinct) > 1 else max(abs(seen[0]), 1) / 2
         box = np.where(np.isfinite(limits), limits, [seen[0] - margin, seen[1] + margin])
         self.knots: tuple[Any, Any]
-        if (
-            len(self.distinct) == 1
-            or _misfit_to_uniform(values, weights, box) * np.sqrt(count) < defaults.columns.UNIFORM
-        ):
+        if len(self.distinct) == 1 or _misfit_to_uniform(values, weights, box) * np.sqrt(count) < tuning.UNIFORM:
             self.ends, self.knots = tuple(box), (box, (0.0, 1.0))
         else:
             self.ends, self.knots = seen, marginal_knots(values, weights, np.where(np.isfinite(limits), limits, seen))
@@ -249,14 +246,12 @@ class Column:
         size = min(size, len(self.distinct))
         if size < 4:
             return self.polynomials(size, mapped=False)
-        degree = 1 if size == len(self.distinct) else defaults.columns.DEGREE
+        degree = 1 if size == len(self.distinct) else tuning.DEGREE
         ends, values = _warped(np.array(self.ends), self.warp), _warped(self.distinct, self.warp)
         knots = values[1:-1]
         if degree > 1 or size < len(self.distinct):
             even = (values - ends[0]) / np.ptp(ends)
-            levels = (1 - defaults.columns.EVEN_SHARE) * np.linspace(
-                0, 1, len(values)
-            ) + defaults.columns.EVEN_SHARE * even
+            levels = (1 - tuning.EVEN_SHARE) * np.linspace(0, 1, len(values)) + tuning.EVEN_SHARE * even
             knots = np.interp(np.linspace(0, 1, size - degree + 1)[1:-1], levels, values)
         knots = np.unique(knots[(knots > ends[0]) & (knots < ends[1])])
         family = BSpline(len(knots) + degree + 1, tuple(ends), degree=degree, knots=tuple(knots))
@@ -307,6 +302,4 @@ def _normalising_warp(distinct: Array) -> tuple[float, float] | None:
     mapped = misfits(np.arcsinh((values - centres[:, None]) / widths[:, None]))
     mapped[centres == 0] /= 2
     best, plain = np.argmin(mapped), misfits((values - values[0]) / span)
-    return (
-        (float(centres[best]), float(widths[best])) if plain > max(defaults.columns.SKEWED, 2 * mapped[best]) else None
-    )
+    return (float(centres[best]), float(widths[best])) if plain > max(tuning.SKEWED, 2 * mapped[best]) else None

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import FullBasis, as_domains, optional_bases
 from treenet.data import Block, Samples, Survey, batch_means, warn_if_degrees
+from treenet.defaults import regression as tuning
 from treenet.errors import DomainError
 from treenet.fitting.contest import Candidate, Contest
 from treenet.fitting.regression.candidates import (
@@ -86,16 +86,14 @@ def fit_function(
     given, limits = optional_bases(basis, variables), as_domains(domain, variables, open=True)
     with stages(progress):
         survey = data.survey(progress=progress)
-        if survey.count < defaults.regression.FEWEST_ROWS:
+        if survey.count < tuning.FEWEST_ROWS:
             raise ValueError(
-                f"too few rows: a fit needs at least {defaults.regression.FEWEST_ROWS} of positive weight, "
-                f"not {survey.count}"
+                f"too few rows: a fit needs at least {tuning.FEWEST_ROWS} of positive weight, not {survey.count}"
             )
         root = as_seed(seed, "fit_function", data.fingerprint())
         equations = len(data.variables) - len(variables)
         size = np.clip(
-            defaults.regression.SAMPLE_VALUES / (len(variables) * basis_size(len(variables)) * equations),
-            *defaults.regression.SAMPLE_ROWS,
+            tuning.SAMPLE_VALUES / (len(variables) * basis_size(len(variables)) * equations), *tuning.SAMPLE_ROWS
         )
         sample = data.subsample(int(size * max(effort, 1)), child_seed(root, 0))
         whole = len(sample.rows) == survey.count
@@ -137,10 +135,10 @@ def _columns(
             require_inside(np.append(values, seen)[None], [basis], [variable], "x")
             columns.append(basis)
         elif variable in categories:
-            if len(categories[variable]) > defaults.regression.MOST_CATEGORIES:
+            if len(categories[variable]) > tuning.MOST_CATEGORIES:
                 raise ValueError(
                     f"variable {variable!r} has {len(categories[variable])} categories, "
-                    f"more than {defaults.regression.MOST_CATEGORIES}; "
+                    f"more than {tuning.MOST_CATEGORIES}; "
                     "drop it if it names the rows, or else merge its rare categories"
                 )
             columns.append(category_basis(values, sample.row_weights, len(categories[variable])))
@@ -155,12 +153,10 @@ def _compete(
     """Enter the candidates from simple to rich, until one is exact."""
     contest: Contest[Any] = Contest(problem, problem.judging.weights)
     constant = all(isinstance(column, Column) or has_constant(column) for column in columns)
-    apart = (
-        constant and problem.max_rank is None and abs(problem.mean) > defaults.regression.FAR_FROM_ZERO * problem.spread
-    )
+    apart = constant and problem.max_rank is None and abs(problem.mean) > tuning.FAR_FROM_ZERO * problem.spread
     with progress_bar(None, "comparing fits", progress, "fit") as bar:
 
-        def enter(candidate: Any, margin: float = defaults.regression.MARGIN) -> tuple[float, Any]:
+        def enter(candidate: Any, margin: float = tuning.MARGIN) -> tuple[float, Any]:
             entry = contest.enter(candidate, margin=margin)
             bar.update()
             return (np.inf, None) if entry is None else (_loss(entry.losses, problem), entry.model)
@@ -182,33 +178,22 @@ def _compete(
             if view is first:
                 enter(Linear(view))
             if len(columns) > 1 and unsolved():
-                richer = enter(
-                    Sparse(view, fit),
-                    -defaults.regression.MARGIN if contest.best.model is fit else defaults.regression.MARGIN,
-                )
+                richer = enter(Sparse(view, fit), -tuning.MARGIN if contest.best.model is fit else tuning.MARGIN)
                 loss, fit = (loss, fit) if richer[1] is None else richer
-            if start is None or loss < defaults.regression.BETTER_START * lowest:
+            if start is None or loss < tuning.BETTER_START * lowest:
                 lowest, start = loss, fit
             if not unsolved():
                 break
         if len(columns) > 1 and unsolved() and first is not None:
             if start is not None and len(start.expansion.terms) > 1:
                 enter(LowRank(start.view, start))
-            little = defaults.regression.LITTLE_EXPLAINED[
-                len(problem.y) > defaults.regression.MANY_ROWS * problem.effort
-            ]
+            little = tuning.LITTLE_EXPLAINED[len(problem.y) > tuning.MANY_ROWS * problem.effort]
             before = leading()
-            for attempt in range(1 + (not constant), 2 * defaults.regression.ATTEMPTS + 1):
-                rugged = (
-                    leading() < defaults.regression.RUGGED * before
-                    and len(problem.y) <= defaults.regression.MANY_ROWS * problem.effort
-                )
-                if unsolved() and (
-                    attempt == 1 or rugged or (leading() > little and attempt <= defaults.regression.ATTEMPTS)
-                ):
+            for attempt in range(1 + (not constant), 2 * tuning.ATTEMPTS + 1):
+                rugged = leading() < tuning.RUGGED * before and len(problem.y) <= tuning.MANY_ROWS * problem.effort
+                if unsolved() and (attempt == 1 or rugged or (leading() > little and attempt <= tuning.ATTEMPTS)):
                     enter(
-                        LowRank(first, start, attempt, leading()),
-                        defaults.regression.LUCK[leading() > defaults.regression.LITTLE_EXPLAINED[0]],
+                        LowRank(first, start, attempt, leading()), tuning.LUCK[leading() > tuning.LITTLE_EXPLAINED[0]]
                     )
         for candidate in others:
             enter(candidate)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import Discrete, FullBasis, orthonormal
 from treenet.bases.algebra import constant_in
 from treenet.data import Block
+from treenet.defaults import regression as tuning
 from treenet.fitting import density_repeats as repeats
 from treenet.fitting.regression.columns import CategoryBasis, Column, ColumnBasis
 from treenet.inputs import Array
@@ -22,7 +22,7 @@ from treenet.training.observations import Observations
 
 def basis_size(d: int) -> int:
     """The most functions that are offered to each of ``d`` variables."""
-    return int(np.clip(defaults.regression.ALL_FUNCTIONS // d, *defaults.regression.SIZES))
+    return int(np.clip(tuning.ALL_FUNCTIONS // d, *tuning.SIZES))
 
 
 def without_copies(block: Block, d: int) -> Block:
@@ -32,7 +32,7 @@ def without_copies(block: Block, d: int) -> Block:
     """
     twins = repeats.first_twins(block.rows[:, :d])
     distinct = np.count_nonzero(twins == np.arange(len(twins)))
-    if not defaults.regression.ONE_IN <= distinct < len(twins) or (block.rows != block.rows[twins]).any():
+    if not tuning.ONE_IN <= distinct < len(twins) or (block.rows != block.rows[twins]).any():
         return block
     tallies = [repeats.Tally.of(column, block.row_weights, twins) for column in block.rows.T[:d]]
     return repeats.without_copies(block, twins, tallies, [tally.atoms() for tally in tallies])
@@ -45,12 +45,9 @@ def held_out(block: Block, discrete: Sequence[int], rng: np.random.Generator) ->
     """
     n = len(block.rows)
     grouped = any(np.count_nonzero(np.diff(column)) < 2 * len(np.unique(column)) for column in block.rows.T[discrete])
-    runs = np.arange(n) // (1 if grouped else max(n // defaults.regression.RUNS, 1))
+    runs = np.arange(n) // (1 if grouped else max(n // tuning.RUNS, 1))
     return (
-        runs % defaults.regression.ONE_IN
-        == rng.integers(defaults.regression.ONE_IN, size=runs[-1] // defaults.regression.ONE_IN + 1)[
-            runs // defaults.regression.ONE_IN
-        ]
+        runs % tuning.ONE_IN == rng.integers(tuning.ONE_IN, size=runs[-1] // tuning.ONE_IN + 1)[runs // tuning.ONE_IN]
     )
 
 
@@ -169,9 +166,7 @@ class RegressionProblem:
 
     def features(self, columns: Sequence[Column | FullBasis], offset: float) -> Iterator[tuple[str, Features]]:
         """The sets of bases to try, by name. A column that has its basis already keeps it in all of them."""
-        size = min(
-            basis_size(len(columns)), max(len(self.y) * self._equations // defaults.regression.ROWS_PER_FUNCTION, 2)
-        )
+        size = min(basis_size(len(columns)), max(len(self.y) * self._equations // tuning.ROWS_PER_FUNCTION, 2))
         free = [column for column in columns if isinstance(column, Column)]
         families: dict[str, Callable[[Column], FullBasis]] = {}
         families["polynomials" if free else "the given bases"] = lambda column: column.polynomials(size, mapped=False)

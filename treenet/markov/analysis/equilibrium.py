@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import equilibrium as tuning
 from treenet.errors import collecting, warn
 from treenet.functions import Density
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_seed, child_seed
@@ -62,7 +62,7 @@ class Equilibrium:
         weights = self.projection.pairs.weights.copy()
         weights[: self.settled], weights[self.settled :] = (
             self.stationary.weights,
-            defaults.equilibrium.TRACE * weights[self.settled :],
+            tuning.TRACE * weights[self.settled :],
         )
         return Projection.of(self.projection.span, self.projection.pairs.weighted(weights), symmetric=True)
 
@@ -95,49 +95,37 @@ def resampled(weights: Array, n: int, rng: np.random.Generator) -> Array:
 
 def _settle(op: MarkovOperator, seed: np.random.SeedSequence) -> Equilibrium:
     periods, rng = periods_of(op._model.x_bases), np.random.default_rng(child_seed(seed, 0))
-    plenty = defaults.equilibrium.DRAWS_FOR_EACH * max(
-        getattr(op.report, "n_samples", math.inf), defaults.equilibrium.FEWEST
-    )
-    count = int(min(np.clip(defaults.equilibrium.VALUES // len(periods), *defaults.equilibrium.PAIRS), plenty))
+    plenty = tuning.DRAWS_FOR_EACH * max(getattr(op.report, "n_samples", math.inf), tuning.FEWEST)
+    count = int(min(np.clip(tuning.VALUES // len(periods), *tuning.PAIRS), plenty))
     chains = Chains(
-        op,
-        starts_of(op, count // (defaults.equilibrium.COVER[0] * defaults.equilibrium.COVER[1]), child_seed(seed, 1)),
-        child_seed(seed, 2),
+        op, starts_of(op, count // (tuning.COVER[0] * tuning.COVER[1]), child_seed(seed, 1)), child_seed(seed, 2)
     )
-    cover = _drawn(chains, defaults.equilibrium.COVER[1], op._model, periods)
-    points = chains.points[: count // (defaults.equilibrium.PILOT * defaults.equilibrium.STEPS)]
+    cover = _drawn(chains, tuning.COVER[1], op._model, periods)
+    points = chains.points[: count // (tuning.PILOT * tuning.STEPS)]
 
     def project(chains: Chains, steps: int, cover: Pairs, worth: int) -> Equilibrium:
         own = _drawn(chains, steps, op._model, periods)
-        pairs = own.joined(cover, np.append(own.weights, defaults.equilibrium.COVER[2] * cover.weights))
+        pairs = own.joined(cover, np.append(own.weights, tuning.COVER[2] * cover.weights))
         basis = op._model.span or slow_basis(pairs, periods, worth, rng)
         return Equilibrium(basis, Projection.of(Span(basis), pairs), len(own), child_seed(seed, 3))
 
-    for number in range(defaults.equilibrium.ROUNDS):
+    for number in range(tuning.ROUNDS):
         chains = Chains(op, points, child_seed(seed, 4, number))
-        for _ in chains.run(defaults.equilibrium.STEPS // 2 * 2**number):
+        for _ in chains.run(tuning.STEPS // 2 * 2**number):
             pass
-        pilot = project(
-            chains,
-            defaults.equilibrium.STEPS,
-            cover.thinned(len(cover) // defaults.equilibrium.PILOT),
-            defaults.equilibrium.PILOT_WORTH,
-        )
-        points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *defaults.equilibrium.REDRAWN), len(points), rng)]
-        if pilot.unevenness < defaults.equilibrium.EVEN:
+        pilot = project(chains, tuning.STEPS, cover.thinned(len(cover) // tuning.PILOT), tuning.PILOT_WORTH)
+        points = pilot.stationary.x[resampled(np.clip(pilot.ratios, *tuning.REDRAWN), len(points), rng)]
+        if pilot.unevenness < tuning.EVEN:
             break
     chains = Chains(op, points, child_seed(seed, 5))
     beside = _beside(op, pilot.stationary.thinned(len(cover)), periods, child_seed(seed, 6))
-    cover = cover.joined(beside, np.append(cover.weights, defaults.equilibrium.BESIDE * beside.weights))
+    cover = cover.joined(beside, np.append(cover.weights, tuning.BESIDE * beside.weights))
     found = project(
-        chains,
-        defaults.equilibrium.STEPS * defaults.equilibrium.PILOT,
-        replace(cover, weights=(1 + defaults.equilibrium.BESIDE) * cover.weights),
-        count,
+        chains, tuning.STEPS * tuning.PILOT, replace(cover, weights=(1 + tuning.BESIDE) * cover.weights), count
     )
     chains.warn_of_faults(_tolerated_leak(found.stationary))
     found = _with_rare_states_redrawn(found, op._model, periods)
-    if found.unevenness > defaults.equilibrium.UNSETTLED:
+    if found.unevenness > tuning.UNSETTLED:
         warn(
             "chains of this operator did not settle: it may have no equilibrium, or modes far slower than its t. "
             "The result cannot be trusted; learn the operator for a longer time, or use op.power(n)"
@@ -159,13 +147,9 @@ def _beside(op: MarkovOperator, pairs: Pairs, periods: Periods, seed: np.random.
 def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods) -> Equilibrium:
     """A start in a rare slow state gets more ends, which share its weight. Its few visits tell little of its exits."""
     projection, pairs = found.projection, found.projection.pairs
-    heights = (
-        np.abs(projection.values(projection.modes(defaults.equilibrium.RARE[0]).right, pairs.x[: found.settled])) ** 2
-    )
+    heights = np.abs(projection.values(projection.modes(tuning.RARE[0]).right, pairs.x[: found.settled])) ** 2
     copies = np.zeros(len(pairs), int)
-    copies[: found.settled] = np.minimum(
-        heights.max(axis=1, initial=0) / defaults.equilibrium.RARE[1], defaults.equilibrium.RARE[2]
-    )
+    copies[: found.settled] = np.minimum(heights.max(axis=1, initial=0) / tuning.RARE[1], tuning.RARE[2])
     if not copies.any():
         return found
     rows, weights = np.repeat(np.arange(len(pairs)), copies), pairs.weights / (1 + copies)
@@ -178,9 +162,7 @@ def _with_rare_states_redrawn(found: Equilibrium, model: Model, periods: Periods
 def _tolerated_leak(pairs: Pairs) -> Array:
     """Short steps rarely cross the edge of the box, however much mass lies against it."""
     step = np.std(pairs.y - pairs.x, axis=0) / np.maximum(pairs.x.std(axis=0), 1e-300)
-    return np.clip(
-        defaults.equilibrium.WALL * step / math.sqrt(2 * math.pi), 10 / len(pairs), defaults.equilibrium.LEAK
-    )
+    return np.clip(tuning.WALL * step / math.sqrt(2 * math.pi), 10 / len(pairs), tuning.LEAK)
 
 
 def _drawn(chains: Chains, steps: int, model: Model, periods: Periods) -> Pairs:
@@ -208,19 +190,16 @@ def _with_noise(x: Array, y: Array, model: Model, periods: Periods) -> Pairs:
 def stationary(op: MarkovOperator, seed: Seed) -> Density:
     """See `MarkovOperator.stationary`."""
     found = equilibrium_of(op, seed)
-    modes = found.projection.modes(defaults.equilibrium.WEIGHED)
+    modes = found.projection.modes(tuning.WEIGHED)
     shifts = found.projection.resolvent(modes.right)  # the error of each mode's mean, in its standard deviations
     left = np.tile(found.projection.equilibrium[:, None], len(modes.values))
     doubt = standard_errors(op, found.projection, left, shifts, found.seed, modes.values).max(initial=0)
-    if (
-        doubt > defaults.equilibrium.UNWEIGHED
-        or (np.abs(modes.values) > 1 - defaults.equilibrium.CROSSINGS / found.settled).any()
-    ):
+    if doubt > tuning.UNWEIGHED or (np.abs(modes.values) > 1 - tuning.CROSSINGS / found.settled).any():
         warn(
             "the data cross between the slowest states too rarely, or never, so the weights of those states in the "
             "stationary density cannot be trusted; see op.spectrum(), and use longer or more runs"
         )
     pairs, rng = found.stationary, np.random.default_rng(child_seed(found.seed, 2))
-    points = pairs.x[resampled(pairs.weights, defaults.equilibrium.SKETCHED, rng)]
+    points = pairs.x[resampled(pairs.weights, tuning.SKETCHED, rng)]
     with collecting():  # the chains have given the warnings that this would give
-        return op.forward(points, method="sample", n_samples=defaults.equilibrium.SKETCHED, seed=rng)
+        return op.forward(points, method="sample", n_samples=tuning.SKETCHED, seed=rng)

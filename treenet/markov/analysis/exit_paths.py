@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import exits as tuning
 from treenet.errors import SimulationError
 from treenet.inputs import Array, child_seed
 from treenet.markov.sde.equation import SDE
@@ -30,7 +30,7 @@ class Endings(NamedTuple):
     @property
     def unfinished(self) -> Array:
         """Whether the time limit stopped the path."""
-        return self.inside & (self.discount > defaults.exits.FADED)
+        return self.inside & (self.discount > tuning.FADED)
 
 
 class Visits(NamedTuple):
@@ -103,10 +103,7 @@ class ExitProblem:
         n, leg = len(x), 0
         ends = Endings(np.zeros(n), np.zeros(n), np.ones(n), x.copy(), np.full(n, t), inside.copy())
         while t < self.t_max and (rows := np.flatnonzero(ends.unfinished)).size:
-            until = min(
-                t + self.dt * round(max(defaults.exits.FIRST_LEG, (defaults.exits.LEG_GROWTH - 1) * t / self.dt)),
-                self.t_max,
-            )
+            until = min(t + self.dt * round(max(tuning.FIRST_LEG, (tuning.LEG_GROWTH - 1) * t / self.dt)), self.t_max)
             paths = self._follow(ends.points[rows], [until], t, child_seed(seed, leg), hedge)
             ends.income[rows] += ends.discount[rows] * paths.gains[0]
             ends.luck[rows] += ends.discount[rows] * paths.luck[0]

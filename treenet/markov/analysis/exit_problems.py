@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from treenet import defaults
+from treenet.defaults import exits as tuning
 from treenet.errors import SimulationError, warn
 from treenet.fitting import fit_function
 from treenet.functions import TreeFunction
@@ -73,17 +74,15 @@ def solve_exit(
     The other arguments are those of `simulate`.
     """
     require_sde(sde)
-    dt, n_paths = as_positive(dt, "dt"), as_count(n_paths, "n_paths", defaults.exits.SCOUTS)
-    t_max = defaults.exits.MOST_STEPS * dt if t_max is None else as_positive(t_max, "t_max")
+    dt, n_paths = as_positive(dt, "dt"), as_count(n_paths, "n_paths", tuning.SCOUTS)
+    t_max = tuning.MOST_STEPS * dt if t_max is None else as_positive(t_max, "t_max")
     given = {"boundary": boundary, "source": source, "rate": rate}
     terms: dict[str, Any] = {name: Field(term, name, timed=True) for name, term in given.items()}
     if not any(callable(term) or term for term in (boundary, source)):
         raise ValueError("with no boundary and no source the solution is 0; for the mean exit time, pass source=1")
     options: dict[str, Any] = {"dt": dt, "t_max": t_max, "scheme": scheme, "executor": executor, "progress": progress}
     problem = ExitProblem(sde, Field(inside, "inside", timed=False), **terms, **options)
-    checks = max(
-        round(defaults.exits.CHECK_SHARE * n_paths / defaults.exits.CHECK_REPEATS), defaults.exits.FEWEST_CHECKS
-    )
+    checks = max(round(tuning.CHECK_SHARE * n_paths / tuning.CHECK_REPEATS), tuning.FEWEST_CHECKS)
     root = seed if isinstance(seed, type(DEFAULT_SEED)) else as_seed(seed)
     rng = np.random.default_rng(as_seed(root, "exit starts", sde.dim, n_paths))
     x = draw_starts(problem, domain, starts, n_paths + checks, rng)
@@ -139,14 +138,14 @@ def _probes(problem: ExitProblem, x: Array) -> list[Array]:
 
 
 def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random.SeedSequence) -> ExitSolution:
-    lives = _lives(problem, starts[: defaults.exits.SCOUTS], child_seed(seed, 0))
-    times = np.unique(problem.dt * np.floor(np.append(0, np.quantile(lives, defaults.exits.VISITS)) / problem.dt))
-    first = max(round(defaults.exits.PILOT_SHARE * len(starts)), min(defaults.exits.PILOT_PATHS, len(starts) // 3))
+    lives = _lives(problem, starts[: tuning.SCOUTS], child_seed(seed, 0))
+    times = np.unique(problem.dt * np.floor(np.append(0, np.quantile(lives, tuning.VISITS)) / problem.dt))
+    first = max(round(tuning.PILOT_SHARE * len(starts)), min(tuning.PILOT_PATHS, len(starts) // 3))
     early = problem.visits(starts[:first], times, child_seed(seed, 1))
     problem.boundary.probe(early.exits[early.exited], problem.sde.reflect, steps_to(problem.t_max, 0.0, problem.dt))
     pilot = _fit(problem, early, early.values, child_seed(seed, 2))
 
-    hedge = Hedge(pilot.grad, lives.mean() / defaults.exits.HEDGES)
+    hedge = Hedge(pilot.grad, lives.mean() / tuning.HEDGES)
     main = problem.visits(starts[first:], times, child_seed(seed, 3), pilot, hedge)
     # A poor gradient explains little of the noise, and then gets little weight.
     share = np.linalg.lstsq(main.luck[0][:, None], main.values[0] - pilot(starts[first:]), rcond=None)[0][0]
@@ -155,9 +154,9 @@ def _solve(problem: ExitProblem, starts: Array, held_out: Array, seed: np.random
     earned = np.concatenate([early.values[0], main.values[0]])
     limits = min(early.limits[0], main.limits[0]), max(early.limits[1], main.limits[1])
     check = problem.visits(
-        np.repeat(held_out, defaults.exits.CHECK_REPEATS, axis=0), times[:1], child_seed(seed, 5), function, hedge
+        np.repeat(held_out, tuning.CHECK_REPEATS, axis=0), times[:1], child_seed(seed, 5), function, hedge
     )
-    outcomes = (check.values[0] - share * check.luck[0]).reshape(-1, defaults.exits.CHECK_REPEATS)
+    outcomes = (check.values[0] - share * check.luck[0]).reshape(-1, tuning.CHECK_REPEATS)
     errors = _errors(np.clip(function(held_out), *limits), outcomes)
     report = ExitReport(*errors, len(starts), early.unfinished + main.unfinished, _effective(earned))
     return ExitSolution(function, limits, report)
@@ -205,7 +204,7 @@ def _warn_of_doubts(report: ExitReport, t_max: float) -> None:
             f"{report.unfinished:,} of {report.paths:,} paths had not left the region by t_max = {t_max:g}. An "
             "estimate stands in for the rest of each, and the reported error does not cover that; raise t_max"
         )
-    if report.effective_paths < defaults.exits.FEWEST_EFFECTIVE:
+    if report.effective_paths < tuning.FEWEST_EFFECTIVE:
         warn(
             f"the solution rests on only {report.effective_paths:.0f} effective paths of {report.paths:,}: the others "
             "earn next to nothing, by their rate or by where they leave; use more paths, or starts nearer the gains"

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import as_domains
+from treenet.defaults import exits as tuning
 from treenet.inputs import Array, as_floats
 from treenet.markov.analysis.exit_paths import ExitProblem
 from treenet.markov.sde.batches import read_starts
@@ -32,17 +32,17 @@ def draw_starts(problem: ExitProblem, domain: Any, starts: Any, count: int, rng:
 
 
 def _uniform(problem: ExitProblem, box: Array, count: int, rng: np.random.Generator) -> Array:
-    walls, shape = problem.sde.reflect, (max(defaults.exits.DRAW_ENTRIES // len(box), 1), len(box))
+    walls, shape = problem.sde.reflect, (max(tuning.DRAW_ENTRIES // len(box), 1), len(box))
     low, high = box.T if walls is None else np.clip(box.T, *walls.T)
     if (low >= high).any():
         raise ValueError("the domain lies beyond the reflecting walls; give one between them")
     parts: list[Array] = []
-    while (found := sum(map(len, parts))) < count and len(parts) < defaults.exits.MOST_DRAWS:
+    while (found := sum(map(len, parts))) < count and len(parts) < tuning.MOST_DRAWS:
         x = rng.uniform(low, high, shape)
         parts.append(x[_inside(problem, x)])
-    if 0 < found < defaults.exits.FEWEST_FOUND * count:
+    if 0 < found < tuning.FEWEST_FOUND * count:
         raise ValueError(
-            f"the region fills only {found / (defaults.exits.MOST_DRAWS * shape[0]):.1g} of the domain; "
+            f"the region fills only {found / (tuning.MOST_DRAWS * shape[0]):.1g} of the domain; "
             "give a smaller domain, or "
             "pass points in the region as starts="
         )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from treenet import defaults
+from treenet.defaults import kinetics as tuning
 from treenet.errors import warn
 from treenet.functions import values_at
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, frozen
@@ -79,7 +80,7 @@ def set_coordinates(op: MarkovOperator, found: Equilibrium, n: int) -> tuple[Eig
     The slow modes map metastable sets to the corners of a simplex (Deuflhard and Weber, 2005). The farthest points are
     taken as corners first, and each then moves to the mean of its set.
     """
-    projection, pairs = found.projection, found.stationary.thinned(defaults.kinetics.ROWS)
+    projection, pairs = found.projection, found.stationary.thinned(tuning.ROWS)
     pairs, modes = pairs[pairs.weights > 0], leading_modes(projection, n - 1)
     vectors = np.column_stack([np.eye(len(modes.right))[0], real_columns(modes)])
     points = projection.values(vectors, pairs.x)
@@ -88,7 +89,7 @@ def set_coordinates(op: MarkovOperator, found: Equilibrium, n: int) -> tuple[Eig
         far = np.argmax(np.sum(rest**2, axis=1))
         corners[j] = points[far]
         rest -= np.outer(rest @ rest[far], rest[far]) / (rest[far] @ rest[far])
-    for _ in range(defaults.kinetics.ROUNDS):
+    for _ in range(tuning.ROUNDS):
         members = (np.argmax(points @ np.linalg.inv(corners), axis=1) == np.arange(n)[:, None]) * pairs.weights
         if not members.any(axis=1).all():
             raise ValueError(f"the slow modes do not split the states into {n} sets; ask for fewer")
@@ -107,7 +108,7 @@ def metastable_sets(op: MarkovOperator, n: int, *, seed: Seed = DEFAULT_SEED) ->
     """The ``n`` sets that the ``n - 1`` slowest modes tell apart. Choose ``n`` at a gap in ``op.spectrum()``."""
     n, found = as_count(n, "n", 2), equilibrium_of(op, seed)
     coordinates, centres, values = set_coordinates(op, found, n)
-    if abs(values[-1]) < defaults.kinetics.METASTABLE:
+    if abs(values[-1]) < tuning.METASTABLE:
         warn(
             f"{n} sets are not all metastable: their fastest mode keeps only {abs(values[-1]):.0%} in a step; use fewer"
         )
@@ -119,13 +120,11 @@ def metastable_sets(op: MarkovOperator, n: int, *, seed: Seed = DEFAULT_SEED) ->
     errors = standard_errors(op, projection, left, sums, found.seed, np.full(n, values[0]))
 
     def outside_core(j: int, x: Array) -> Array:
-        return _shares(coordinates(x))[:, j] < defaults.kinetics.CORE
+        return _shares(coordinates(x))[:, j] < tuning.CORE
 
     times, others = np.zeros((2, n, n)), ~np.eye(n, dtype=bool)
     for j in range(n):
-        times[:, others[j], j] = _passage_times(
-            op, found, shares.T[others[j]] >= defaults.kinetics.CORE, partial(outside_core, j)
-        )
+        times[:, others[j], j] = _passage_times(op, found, shares.T[others[j]] >= tuning.CORE, partial(outside_core, j))
     _warn_if_vague(*times[:, others])
     return MetastableSets(coordinates, centres, populations, errors, *times)
 
@@ -142,7 +141,7 @@ def passage_time(op: MarkovOperator, a: Region, b: Region, *, seed: Seed = DEFAU
     found = equilibrium_of(op, seed)
     in_a, in_b = (values_at(region, found.stationary.x.copy(), name) > 0 for name, region in (("a", a), ("b", b)))
     for name, inside in (("a", in_a), ("b", in_b)):
-        if inside.sum() < defaults.kinetics.FEWEST:
+        if inside.sum() < tuning.FEWEST:
             raise ValueError(
                 f"{name} holds only {inside.sum()} of {len(inside)} points at equilibrium, too few for a passage "
                 "time; widen it, or for an SDE use solve_exit"

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from treenet import defaults
+from treenet.defaults import powers as tuning
 from treenet.inputs import Seed, as_count, as_seed, child_seed
 from treenet.markov.analysis.chains import Chains, require_repeatable, starts_of
 from treenet.markov.analysis.uncertainty import PAIRS_KEY, independent_pairs
@@ -18,7 +19,7 @@ from treenet.markov.operators.quality import Quality
 def power(op: MarkovOperator, n: int, n_samples: int | None, seed: Seed) -> MarkovOperator:
     """See `MarkovOperator.power`."""
     require_repeatable(op)
-    n, count = as_count(n, "n"), defaults.powers.PAIRS if n_samples is None else as_count(n_samples, "n_samples", 1000)
+    n, count = as_count(n, "n"), tuning.PAIRS if n_samples is None else as_count(n_samples, "n_samples", 1000)
     if n == 1:
         return op
     root = as_seed(seed, "power", op._identity, n, count)
@@ -27,7 +28,7 @@ def power(op: MarkovOperator, n: int, n_samples: int | None, seed: Seed) -> Mark
         moved = Chains(op, x[::2], child_seed(root, 1))
         moved.step()
         x[::2] = moved.points
-    stride = 1 if n <= defaults.powers.LONGEST else max(-(-n // defaults.powers.LONGEST), round(n**0.5))
+    stride = 1 if n <= tuning.LONGEST else max(-(-n // tuning.LONGEST), round(n**0.5))
     y = points = x
     for number, (factor, steps) in enumerate(((1, n % stride), (stride, n // stride))):
         if steps:

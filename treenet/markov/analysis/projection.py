@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import spectra as tuning
 from treenet.inputs import Array
 from treenet.runtime import thread_map
 
@@ -128,7 +128,7 @@ class Projection:
 
     def resolvent(self, vectors: Array, *, left: bool = False) -> Array:
         """The sum of all powers of the matrix, or of its transpose, on functions less their equilibrium means."""
-        rest = (1 + defaults.spectra.DAMPING / len(self.pairs)) * np.eye(len(self.matrix) - 1) - self.matrix[1:, 1:]
+        rest = (1 + tuning.DAMPING / len(self.pairs)) * np.eye(len(self.matrix) - 1) - self.matrix[1:, 1:]
         return np.insert(np.linalg.solve(rest.T if left else rest, vectors[1:]), 0, 0, axis=0)
 
     @cached_property
@@ -142,7 +142,7 @@ class Projection:
             values, right = np.linalg.eigh(self.matrix[1:, 1:])
         else:
             values, right = np.linalg.eig(self.matrix[1:, 1:])
-        order = np.lexsort([-values.imag, -np.abs(values)])[: count + defaults.spectra.SPARE]
+        order = np.lexsort([-values.imag, -np.abs(values)])[: count + tuning.SPARE]
         left = np.insert(np.linalg.pinv(right)[order].T, 0, 0, axis=0)
         right = np.vstack([-self.equilibrium[1:] @ right[:, order], right[:, order]])
         kept = np.flatnonzero(self._supported(values[order], right))[:count]
@@ -153,19 +153,19 @@ class Projection:
         pairs, now = self.pairs, self.values(right, self.pairs.x)
         shares = pairs.weights[:, None] * np.abs(now) ** 2
         rows = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
-        local = np.flatnonzero(rows < defaults.spectra.EDGE[0] * len(pairs))
+        local = np.flatnonzero(rows < tuning.EDGE[0] * len(pairs))
         if len(local):
             steps = pairs.weights @ np.abs(self.values(right[:, local], pairs.y) - now[:, local]) ** 2
-            implied = steps / (2 * shares.sum(axis=0)[local]) - defaults.spectra.FEWEST_ROWS / len(pairs)
-            rows[local[1 - values[local].real < defaults.spectra.EDGE[1] * implied]] = 0
-        return np.asarray(rows > defaults.spectra.FEWEST_ROWS)
+            implied = steps / (2 * shares.sum(axis=0)[local]) - tuning.FEWEST_ROWS / len(pairs)
+            rows[local[1 - values[local].real < tuning.EDGE[1] * implied]] = 0
+        return np.asarray(rows > tuning.FEWEST_ROWS)
 
 
 def _orthonormal(gram: Array) -> Array:
     """Coefficients of orthonormal functions: the first one, and combinations that are orthogonal to it."""
     means = gram[0, 1:] / gram[0, 0]
     covariance = gram[1:, 1:] - np.outer(means, gram[0, 1:])
-    scales = np.maximum(np.diag(covariance), defaults.spectra.FAINT) ** -0.5
+    scales = np.maximum(np.diag(covariance), tuning.FAINT) ** -0.5
     values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
     rest = scales[:, None] * vectors[:, values > _COLLINEAR] / np.sqrt(values[values > _COLLINEAR])
     return np.column_stack([np.eye(len(gram))[0] / np.sqrt(gram[0, 0]), np.vstack([-means @ rest, rest])])

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import BSpline, Fourier, FullBasis, bases_for
+from treenet.defaults import slow_basis as tuning
 from treenet.inputs import Array
 from treenet.markov.analysis.projection import Pairs, Projection, Span, real_columns
 from treenet.markov.learning.jumps import Softmax, scattered
@@ -64,26 +64,22 @@ class Expansion:
 
 def slow_basis(pairs: Pairs, periods: Periods, independent: float, rng: np.random.Generator) -> maps.Stack:
     """The basis, as a map of the state. ``independent`` is how many independent pairs these are worth."""
-    pairs, d = pairs.thinned(defaults.slow_basis.ROWS), len(periods)
+    pairs, d = pairs.thinned(tuning.ROWS), len(periods)
     stack = maps.Stack(d, (), (), np.arange(d)).then(_coordinates(pairs.x, periods), range(d))
-    linear, sample = stack.outputs, pairs.x[rng.permutation(len(pairs))[: defaults.slow_basis.CELL_ROWS]].T
-    now, later = (
-        stack(pairs.x[:: len(pairs) // defaults.slow_basis.CELL_ROWS + 1].T),
-        stack(pairs.y[:: len(pairs) // defaults.slow_basis.CELL_ROWS + 1].T),
-    )
+    linear, sample = stack.outputs, pairs.x[rng.permutation(len(pairs))[: tuning.CELL_ROWS]].T
+    now = stack(pairs.x[:: len(pairs) // tuning.CELL_ROWS + 1].T)
+    later = stack(pairs.y[:: len(pairs) // tuning.CELL_ROWS + 1].T)
     moved = np.mean((later - now) ** 2) / max(2 * now.var(axis=1).mean(), 1e-300)
     room = int(
         min(
-            defaults.slow_basis.FUNCTIONS,
-            independent
-            / defaults.slow_basis.ROWS_FOR_EACH
-            * np.clip(moved / defaults.slow_basis.SHORT_STEP[0], defaults.slow_basis.SHORT_STEP[1], 1),
+            tuning.FUNCTIONS,
+            independent / tuning.ROWS_FOR_EACH * np.clip(moved / tuning.SHORT_STEP[0], tuning.SHORT_STEP[1], 1),
         )
     )
     stack, values = _slowest(stack, linear, pairs)
     parts, slow = [linear], stack.outputs
     if len(values):
-        stack = stack.then(_products(values, stack(sample), min(defaults.slow_basis.PRODUCTS, max(room // 4, 1))), slow)
+        stack = stack.then(_products(values, stack(sample), min(tuning.PRODUCTS, max(room // 4, 1))), slow)
         parts.append(stack.outputs)
     if room >= 3 * d:
         bases = [_basis(column, period, room // d) for column, period in zip(pairs.x.T, periods, strict=True)]
@@ -91,9 +87,7 @@ def slow_basis(pairs: Pairs, periods: Periods, independent: float, rng: np.rando
         stack, values = _slowest(stack, np.append(linear, stack.outputs), pairs)
         parts.append(slow := stack.outputs)
     if len(values) and room >= 8:
-        stack = stack.then(
-            _cells(values, stack.giving(slow)(sample), min(defaults.slow_basis.CELLS, room // 2), rng), slow
-        )
+        stack = stack.then(_cells(values, stack.giving(slow)(sample), min(tuning.CELLS, room // 2), rng), slow)
         stack = stack.then(Softmax(stack.n_outputs), stack.outputs)
         parts.append(stack.outputs)
     return stack.giving(np.concatenate(parts))
@@ -115,9 +109,9 @@ def _coordinates(x: Array, periods: Periods) -> maps.Map:
 def _basis(values: Array, period: tuple[float, float] | None, size: int) -> FullBasis:
     """Harmonics, or splines whose knots lie halfway between even spacing and even shares of the points."""
     if period is not None:
-        return Fourier(int(np.clip(size // 2, 1, defaults.slow_basis.HARMONICS)), period)
+        return Fourier(int(np.clip(size // 2, 1, tuning.HARMONICS)), period)
     levels = np.linspace(0.0005, 0.9995, 256)
-    points, degree, size = np.quantile(values, levels), min(3, size - 1), min(size, defaults.slow_basis.SPLINES)
+    points, degree, size = np.quantile(values, levels), min(3, size - 1), min(size, tuning.SPLINES)
     if points[0] == points[-1]:
         return BSpline(2, (points[0], points[0] + max(np.ptp(values), abs(points[0]), 1)), degree=1)
     places = (levels + (points - points[0]) / np.ptp(points)) / 2
@@ -128,7 +122,7 @@ def _basis(values: Array, period: tuple[float, float] | None, size: int) -> Full
 def _slowest(stack: maps.Stack, rows: Array, pairs: Pairs) -> tuple[maps.Stack, Array]:
     """The stack that goes on to orthonormal slow combinations of its ``rows``, and the sizes of their eigenvalues."""
     projection = Projection.of(Span(stack.giving(rows)), pairs)
-    modes = projection.modes(defaults.slow_basis.COORDINATES)
+    modes = projection.modes(tuning.COORDINATES)
     columns = projection.frame[:, 1:] @ np.linalg.qr(real_columns(modes)[1:])[0]
     return stack.then(maps.Affine(columns[1:].T, columns[0]), rows), np.minimum(np.abs(modes.values), 1)
 
@@ -137,9 +131,7 @@ def _products(values: Array, points: Array, count: int) -> maps.Map:
     """The monomials whose eigenvalues would be largest. They level off outside the range of ``points``."""
     modes, (low, high) = range(len(values)), np.quantile(points, [0, 1], axis=1)
     terms = [
-        list(term)
-        for n in range(2, defaults.slow_basis.DEGREE + 1)
-        for term in itertools.combinations_with_replacement(modes, n)
+        list(term) for n in range(2, tuning.DEGREE + 1) for term in itertools.combinations_with_replacement(modes, n)
     ]
     terms = sorted(terms, key=lambda term: -np.prod(np.minimum(values, 1 - 1e-9)[term]))[:count]
 
@@ -153,8 +145,8 @@ def _products(values: Array, points: Array, count: int) -> maps.Map:
 def _cells(values: Array, points: Array, count: int, rng: np.random.Generator) -> maps.Map:
     """The logits of a partition, in which distance along each mode counts as the root of its timescale."""
     times = -1 / np.log(np.clip(values, 1e-3, 1 - 1e-9))
-    scales = np.sqrt(np.minimum(times / times[min(defaults.slow_basis.THIRD, len(times) - 1)], 1))
+    scales = np.sqrt(np.minimum(times / times[min(tuning.THIRD, len(times) - 1)], 1))
     places = scattered(points.T * scales, count, rng)
     squares = np.sum((places[:, None] - places) ** 2, axis=2)
-    variance = defaults.slow_basis.OVERLAP**2 * np.median(np.sort(squares, axis=1)[:, 1]) if len(places) > 1 else 1.0
+    variance = tuning.OVERLAP**2 * np.median(np.sort(squares, axis=1)[:, 1]) if len(places) > 1 else 1.0
     return maps.Affine(places * scales / variance, -np.sum(places**2, axis=1) / (2 * variance))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import spectra as tuning
 from treenet.errors import warn
 from treenet.functions import over_points
 from treenet.inputs import Array, Seed, as_count, frozen
@@ -105,10 +105,8 @@ class Spectrum:
     @property
     def _doubts(self) -> list[str]:
         """For each mode, why it is not resolved, or nothing."""
-        faded, vague = (
-            np.abs(self.eigenvalues) < defaults.spectra.FADED,
-            ~(self.timescales_stderr < defaults.spectra.VAGUE * self.timescales),
-        )
+        faded = np.abs(self.eigenvalues) < tuning.FADED
+        vague = ~(self.timescales_stderr < tuning.VAGUE * self.timescales)
         scarce = "too few transitions, pieces that never connect, or a poor fit"
         return ["faster than the lag resolves" if a else scarce if b else "" for a, b in zip(faded, vague, strict=True)]
 
@@ -159,7 +157,7 @@ def spectrum(op: MarkovOperator, k: int, reversible: bool, seed: Seed) -> Spectr
     errors = uncertainty.standard_errors(op, projection, left, right, found.seed, values)
     # What the basis misses of an eigenfunction moves its eigenvalue by about the square of the residual.
     residuals = uncertainty.residuals(op, projection, found.stationary, right, values, found.seed)
-    errors = np.hypot(errors, residuals / np.maximum(np.abs(values), defaults.spectra.FADED) ** 2)
+    errors = np.hypot(errors, residuals / np.maximum(np.abs(values), tuning.FADED) ** 2)
     coefficients = normalised(projection, right, found.stationary.x, found.stationary.weights)
     result = Spectrum(values, Eigenfunctions(op.tree.variables, found.basis, coefficients), t, errors / t)
     if reversible and _rotates(op, found.projection, k, found.seed):
@@ -172,8 +170,8 @@ def spectrum(op: MarkovOperator, k: int, reversible: bool, seed: Seed) -> Spectr
 
 def _rotates(op: MarkovOperator, projection: Projection, k: int, seed: np.random.SeedSequence) -> bool:
     values, right, left = projection.modes(k)
-    turns = np.abs(values.imag) * (np.abs(values) > 2 * defaults.spectra.FADED)
-    if not (turns > defaults.spectra.ROTATING[1]).any():
+    turns = np.abs(values.imag) * (np.abs(values) > 2 * tuning.FADED)
+    if not (turns > tuning.ROTATING[1]).any():
         return False
     errors = uncertainty.standard_errors(op, projection, -1j * left, right, seed, values)
-    return bool((turns > np.maximum(defaults.spectra.ROTATING[0] * errors, defaults.spectra.ROTATING[1])).any())
+    return bool((turns > np.maximum(tuning.ROTATING[0] * errors, tuning.ROTATING[1])).any())

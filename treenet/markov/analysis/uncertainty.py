@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import batch_means
+from treenet.defaults import uncertainty as tuning
 from treenet.inputs import Array, child_seed
 from treenet.markov.analysis.chains import starts_of
 from treenet.markov.analysis.projection import Pairs, Projection
@@ -38,14 +38,14 @@ def standard_errors(
     ``decay`` is the share of each function that one step leaves, which tells how alike overlapping pairs are.
     """
     pairs, columns = projection.pairs, left.shape[1]
-    x, y = op.held_out or (starts_of(op, defaults.uncertainty.STARTS, child_seed(seed, 0)), None)
+    x, y = op.held_out or (starts_of(op, tuning.STARTS, child_seed(seed, 0)), None)
     usable = op._model.holds(x)
     usable[usable] = op.valid(x[usable])
     x = x[usable]
     if not len(x):
         return np.full(columns, np.inf)
     # The weight that does for the data's starts what ``left`` does for the projection's.
-    functions, share = projection.values(np.eye(len(left)), x), defaults.uncertainty.UNSEEN[not op.uniform_start]
+    functions, share = projection.values(np.eye(len(left)), x), tuning.UNSEEN[not op.uniform_start]
     sharper = np.linalg.solve((1 - share) * functions.T @ functions / len(x) + share * np.eye(len(left)), left)
     both, surprises = _terms(projection, np.hstack([left, sharper]), np.hstack([right, right]))
     surprises[:, :columns] -= pairs.noise @ (projection.control @ right)
@@ -53,10 +53,7 @@ def standard_errors(
     of_draws, unseen = pairs.weights**2 @ squares[:, :columns], pairs.weights @ squares[:, columns:]
 
     weights = functions @ sharper
-    reach = (
-        np.abs(projection.values(right, pairs.thinned(defaults.uncertainty.REACH_ROWS).x)).max(axis=0)
-        * defaults.uncertainty.BEYOND
-    )
+    reach = np.abs(projection.values(right, pairs.thinned(tuning.REACH_ROWS).x)).max(axis=0) * tuning.BEYOND
 
     def weighed(values: Array) -> Array:
         return np.real(weights[:, None] * values * reach / np.maximum(np.abs(values), reach))
@@ -70,12 +67,12 @@ def standard_errors(
     misfit, stderr = batch_means(misses)
     # Held-out pairs are few, so their mean is noisy: if they miss the rare moves, more so than they show themselves.
     chance = np.maximum(stderr**2, variance / count * getattr(op.report, "n_samples", 0) / len(x))
-    return np.sqrt(variance / count + np.maximum(misfit**2 - defaults.uncertainty.CHANCE**2 * chance, 0) + of_draws)
+    return np.sqrt(variance / count + np.maximum(misfit**2 - tuning.CHANCE**2 * chance, 0) + of_draws)
 
 
 def at_draws(op: MarkovOperator, projection: Projection, right: Array, x: Array, seed: np.random.SeedSequence) -> Array:
     """``(n, draws, q)``: the functions at several ends from each start."""
-    count = int(np.clip(defaults.uncertainty.DRAWN_VALUES // x.size, 4, defaults.uncertainty.DRAWS))
+    count = int(np.clip(tuning.DRAWN_VALUES // x.size, 4, tuning.DRAWS))
     ends = op._model.draw(x, count, seed).reshape(-1, x.shape[1])
     return projection.values(right, ends).reshape(len(x), count, -1)
 
@@ -106,14 +103,14 @@ def _left_by_mirroring(x: Array, misses: Array) -> Array:
     if len(twins) < len(x) / 3:
         return np.ones(misses.shape[1])
     correlation = np.mean(misses[twins] * misses[twins + 1], axis=0) / np.maximum(np.mean(misses**2, axis=0), 1e-300)
-    return np.clip(1 + correlation, defaults.uncertainty.MIRRORED, 2)
+    return np.clip(1 + correlation, tuning.MIRRORED, 2)
 
 
 def residuals(
     op: MarkovOperator, projection: Projection, pairs: Pairs, right: Array, values: Array, seed: np.random.SeedSequence
 ) -> Array:
     """The least that ``|backward(phi) - value * phi|^2`` can plausibly be, on average over ``pairs``' starts."""
-    pairs = pairs.thinned(defaults.uncertainty.STARTS)
+    pairs = pairs.thinned(tuning.STARTS)
     gaps = at_draws(op, projection, right, pairs.x, seed) - (projection.values(right, pairs.x) * values)[:, None]
     squares = np.abs(gaps.mean(axis=1)) ** 2 - gaps.var(axis=1, ddof=1) / gaps.shape[1]
     mean, stderr = batch_means(squares, pairs.weights)

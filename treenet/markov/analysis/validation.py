@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import optional_bases
 from treenet.data import batch_means, warn_if_degrees
+from treenet.defaults import validation as tuning
 from treenet.errors import DomainError, require, warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_floats, as_seed, child_seed
 from treenet.markov.analysis.chains import Chains, require_repeatable
@@ -29,9 +29,9 @@ from treenet.markov.operators.operator import MarkovOperator
 def _pairs(runs: Sequence[Array], lag: int, most: int) -> Pairs:
     """At most ``most`` pairs of frames, evenly spread and in order."""
     total = sum(max(len(run) - lag, 0) for run in runs)
-    if total < defaults.validation.FEWEST:
+    if total < tuning.FEWEST:
         raise ValueError(f"the trajectories have only {total} pairs of frames {lag} apart; use fewer frames between")
-    stride = -(-total // min(most, defaults.validation.VALUES // runs[0].shape[1]))
+    stride = -(-total // min(most, tuning.VALUES // runs[0].shape[1]))
     sides = zip(*((run[:-lag:stride], run[lag::stride]) for run in runs if len(run) > lag), strict=True)
     return Pairs.plain(*(as_floats(np.concatenate(side), "trajectories") for side in sides)).thinned(most)
 
@@ -76,7 +76,7 @@ class ImpliedTimescales:
             zip(self.timescales.T, self.timescales_stderr.T, self.resolved.T, strict=True)
         ):
             times = np.where(np.isfinite(times), times, np.nan)
-            factor = np.exp(defaults.validation.BAND * np.minimum(errors / times, 1))
+            factor = np.exp(tuning.BAND * np.minimum(errors / times, 1))
             ax.fill_between(self.lags, times / factor, times * factor, color=f"C{j}", alpha=0.2, linewidth=0)
             ax.plot(self.lags, times, "o-", color=f"C{j}", markerfacecolor="white")
             ax.plot(self.lags[fine], times[fine], "o", color=f"C{j}")
@@ -108,11 +108,11 @@ def implied_timescales(
         raise ValueError("lags is empty; give numbers of frames, such as [1, 2, 5, 10]")
     runs, bases, spectra = [run for run in read.runs if len(run)], optional_bases(basis, read.variables), []
     for lag in frames:
-        pairs = _pairs(runs, lag, defaults.validation.PAIRS)
+        pairs = _pairs(runs, lag, tuning.PAIRS)
         if lag == frames[0]:
             warn_if_degrees(pairs.x, bases, read.variables, pairs.y)
         worth = min(len(pairs), sum(-(-max(len(run) - lag, 0) // lag) for run in runs))
-        rng = np.random.default_rng(as_seed(seed, "implied_timescales", lag, pairs.x[: defaults.validation.FEWEST]))
+        rng = np.random.default_rng(as_seed(seed, "implied_timescales", lag, pairs.x[: tuning.FEWEST]))
         functions = slow_basis(pairs, periods_of(bases), worth, rng)
         projection = Projection.of(Span(functions), pairs, symmetric=reversible)
         values, right, left = leading_modes(projection, k)
@@ -144,8 +144,7 @@ class ChapmanKolmogorov:
     def passed(self) -> bool:
         """Whether every forecast is within 3.5 standard errors, or 0.02, of what was observed."""
         return not (
-            np.abs(self.predicted - self.observed)
-            > np.maximum(defaults.validation.CLEARLY[0] * self.stderr, defaults.validation.CLEARLY[1])
+            np.abs(self.predicted - self.observed) > np.maximum(tuning.CLEARLY[0] * self.stderr, tuning.CLEARLY[1])
         ).any()
 
     def __repr__(self) -> str:
@@ -163,7 +162,7 @@ class ChapmanKolmogorov:
         if np.shape(axes) != (n,):
             raise ValueError(f"axes must be a row of {n} axes, one for each set")
         for i, j in itertools.product(range(n), repeat=2):
-            seen, band = self.observed[:, i, j], defaults.validation.BAND * self.stderr[:, i, j]
+            seen, band = self.observed[:, i, j], tuning.BAND * self.stderr[:, i, j]
             axes[i].fill_between(self.steps, seen - band, seen + band, color=f"C{j}", alpha=0.2, linewidth=0)
             axes[i].plot(self.steps, seen, "o", color=f"C{j}", label=f"seen in set {j}")
             axes[i].plot(self.steps, self.predicted[:, i, j], color=f"C{j}")
@@ -201,10 +200,10 @@ def chapman_kolmogorov(
     found = equilibrium_of(op, seed)
     coordinates, tables = set_coordinates(op, found, n_sets)[0], []
     for step in counts:
-        pairs = _pairs(runs, step * lag, defaults.validation.PAIRS)
+        pairs = _pairs(runs, step * lag, tuning.PAIRS)
         pairs = pairs[op._model.holds(pairs.x)]
         pairs = pairs[op.valid(pairs.x)]
-        if len(pairs) < defaults.validation.FEWEST:
+        if len(pairs) < tuning.FEWEST:
             raise DomainError("the trajectories lie outside the operator's domain; check their columns and units")
         tables.append((pairs, coordinates(pairs.x).argmax(axis=1), coordinates(pairs.y).argmax(axis=1)))
     result, sets = np.full((3, len(counts), n_sets, n_sets), np.nan), np.eye(n_sets)
@@ -213,7 +212,7 @@ def chapman_kolmogorov(
         starts = tables[0][0].x[tables[0][1] == i]
         if not len(starts):
             continue
-        rows = np.linspace(0, len(starts) - 1, defaults.validation.WALKERS // n_sets).astype(int)
+        rows = np.linspace(0, len(starts) - 1, tuning.WALKERS // n_sets).astype(int)
         chains, share = Chains(op, starts[rows], child_seed(found.seed, 3, i)), len(starts) / len(tables[0][0])
         for place, (step, done) in enumerate(zip(counts, [0, *counts], strict=False)):
             if not (within := tables[place][1] == i).any():

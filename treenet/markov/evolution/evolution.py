@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import evolution as tuning
 from treenet.errors import warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_floats, as_positive, as_seed, child_seed, frozen
 from treenet.markov.evolution.solutions import BackwardEvolution, ForwardEvolution, Identity, Knot
@@ -233,11 +233,11 @@ def _check_spacing(operator: MarkovOperator, times: Array, seed: np.random.SeedS
     poor = [
         name
         for name, error in zip(("backward", "forward"), errors, strict=True)
-        if error.max() > defaults.evolution.MAX_SPACING_ERROR
+        if error.max() > tuning.MAX_SPACING_ERROR
     ]
     if poor:
         worst = np.maximum(*errors)
-        middles = ((times[:-1] + times[1:]) / 2)[worst > defaults.evolution.MAX_SPACING_ERROR]
+        middles = ((times[:-1] + times[1:]) / 2)[worst > tuning.MAX_SPACING_ERROR]
         warn(
             f"times are too far apart: between them, {' and '.join(poor)} solutions are off by {worst.max():.0%} of "
             f"their variation. Those at the recorded times are not affected; add times near "
@@ -247,7 +247,7 @@ def _check_spacing(operator: MarkovOperator, times: Array, seed: np.random.SeedS
 
 def _probe_times(times: Array) -> Array:
     # Evenly spread, but on no grid that a period might match.
-    shares = np.arange(1, defaults.evolution.TIME_PROBES + 1) * 0.618034 % 1
+    shares = np.arange(1, tuning.TIME_PROBES + 1) * 0.618034 % 1
     return np.concatenate([times[:-1] + np.diff(times) * shares[0], times[-1] * shares])
 
 

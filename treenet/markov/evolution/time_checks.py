@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import evolution as tuning
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.operators.error_estimates import PATH_ENTRIES
@@ -29,7 +29,7 @@ def interpolation_errors(
     from scipy.interpolate import PchipInterpolator
 
     fine = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-    x = box.random_starts(defaults.evolution.SPACING_STARTS, child_seed(seed, 0))
+    x = box.random_starts(tuning.SPACING_STARTS, child_seed(seed, 0))
     ahead = _expectations(run, box, x, 0.0, fine, child_seed(seed, 1))
     values = ahead  # without time dependence, u at the time T - s is the expectation after s
     if time_dependent:
@@ -45,11 +45,11 @@ def _expectations(run: Dynamics, box: Model, x: Array, t0: float, times: Array, 
     options: dict[str, Any] = {"dt": run.dt, "scheme": run.scheme, "progress": False}
     lo, hi = np.transpose([basis.domain for basis in box.x_bases])
     periodic, parts = [basis.periodic for basis in box.x_bases], []
-    step = max(PATH_ENTRIES // (2 * defaults.evolution.SPACING_PATHS * len(times) * box.dim), 1)
+    step = max(PATH_ENTRIES // (2 * tuning.SPACING_PATHS * len(times) * box.dim), 1)
     for i in range(0, len(x), step):
-        starts = np.repeat(x[i : i + step], 2 * defaults.evolution.SPACING_PATHS, axis=0)
+        starts = np.repeat(x[i : i + step], 2 * tuning.SPACING_PATHS, axis=0)
         y = simulate(run.sde, starts, seed=child_seed(seed, i), times=times, t0=t0, **options)
-        y = (2 * y.reshape(len(times), -1, 2, defaults.evolution.SPACING_PATHS, box.dim) - lo - hi) / (hi - lo)
+        y = (2 * y.reshape(len(times), -1, 2, tuning.SPACING_PATHS, box.dim) - lo - hi) / (hi - lo)
         first, second = y, y**2
         second[..., periodic], first[..., periodic] = np.cos(np.pi * y[..., periodic]), np.sin(np.pi * y[..., periodic])
         parts.append(np.concatenate([first.mean(axis=3), second.mean(axis=3)], axis=-1))

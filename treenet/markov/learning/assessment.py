@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import Block, Samples, batch_means
+from treenet.defaults import verdicts as tuning
 from treenet.errors import warn
 from treenet.inputs import Array
 from treenet.markov.learning.chart import Chart
@@ -72,14 +72,11 @@ def assess(
             own = survival.times(replicates.starts, np.insert(predicted, 0, 1, axis=1)) / survival.scale
             ends = replicates.weights[..., None] / survival.scale * np.insert(ends, 0, 1, axis=2)
         figures["error"], figures["error_stderr"], memory = _error(own, ends)
-        if (
-            figures["error"] - figures["error_stderr"] > defaults.verdicts.POOR_ERROR
-            and memory > defaults.verdicts.FORGOTTEN
-        ):
+        if figures["error"] - figures["error_stderr"] > tuning.POOR_ERROR and memory > tuning.FORGOTTEN:
             faults.append(f"the operator's means are off by {figures['error']:.0%} of their spread over the box")
     if held_out is not None:
         held_out = held_out.usable().where(model.holds(held_out.usable().rows[:, :d]))
-        most = max(defaults.verdicts.ASSESSED[0] // d, defaults.verdicts.ASSESSED[1])
+        most = max(tuning.ASSESSED[0] // d, tuning.ASSESSED[1])
         held_out = held_out.where(slice(None, None, len(held_out.rows) // most or 1))
         predicted = _lifted_means(model, chart, held_out.rows[:, :d])
     elif replicates is not None:
@@ -98,10 +95,7 @@ def assess(
     scale = max(np.average(total, weights=held_out.weights), 1e-300)
     figures["r2"], figures["linear_r2"] = (1 - np.average(e, weights=held_out.weights) / scale for e in (own, theirs))
     behind, stderr = batch_means((own - theirs) / scale, held_out.weights)
-    if behind > max(
-        defaults.verdicts.CLEARLY * stderr,
-        defaults.verdicts.NOTABLE * max(figures["linear_r2"], defaults.verdicts.FAINT),
-    ):
+    if behind > max(tuning.CLEARLY * stderr, tuning.NOTABLE * max(figures["linear_r2"], tuning.FAINT)):
         faults.append(
             f"the operator explains {figures['r2']:.1%} of the variance of held-out ends, and a linear regression "
             f"{figures['linear_r2']:.1%}"

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import Discrete, FullBasis, Legendre, Mapped, is_flat
 from treenet.data import Block, Samples
+from treenet.defaults import operator_bases as tuning
 from treenet.errors import warn
 from treenet.inputs import Array
 from treenet.markov.learning.groups import Group, with_images
@@ -81,17 +81,15 @@ class Extent:
 
         With ``far``, they are for a model that can extrapolate, and reach further past starts that are not uniform.
         """
-        tight = self._closed(min(2 / self.count, defaults.operator_bases.START_MARGIN))
+        tight = self._closed(min(2 / self.count, tuning.START_MARGIN))
         uniform = self.simulated or looks_uniform(pilot, tight)
         bases: list[Any] = self._legendre(tight)
-        if far and self.count < defaults.operator_bases.SURELY_UNIFORM:
-            bases = self._legendre(self._closed(defaults.operator_bases.FAR_MARGIN))
+        if far and self.count < tuning.SURELY_UNIFORM:
+            bases = self._legendre(self._closed(tuning.FAR_MARGIN))
         if not uniform:
             # Under the map of its marginal a coordinate is uniform, so the normaliser is clear of zero in the tails.
-            images, wide = (
-                with_images(self.group.elements(4), pilot),
-                self._closed(defaults.operator_bases.FAR_MARGIN if far else defaults.operator_bases.START_MARGIN),
-            )
+            images = with_images(self.group.elements(4), pilot)
+            wide = self._closed(tuning.FAR_MARGIN if far else tuning.START_MARGIN)
             bases = [self.given[j] or _mapped(basis, images, j) for j, basis in enumerate(self._legendre(wide))]
         flat = all(given is None or (is_flat(given) and np.isfinite(given.domain).all()) for given in self.given)
         return [given or basis for given, basis in zip(self.given, bases, strict=True)], uniform and flat
@@ -102,18 +100,13 @@ class Extent:
         limits = np.where(ends * [1, -1] > 0, ends / 2, [-np.inf, np.inf])
         box = self.group.hull(np.clip(padded(ends, margin), limits[:, :1], limits[:, 1:]))
         union = np.array([box[:, 0].min(), box[:, 1].max()])
-        if (
-            np.diff(box).min() >= defaults.operator_bases.SHARED_WIDTH * np.ptp(union)
-            and (np.sign(box) == np.sign(union)).all()
-        ):
+        if np.diff(box).min() >= tuning.SHARED_WIDTH * np.ptp(union) and (np.sign(box) == np.sign(union)).all():
             return np.tile(union, (len(box), 1))
         return box
 
     def far_end_bases(self, walls: Array) -> list[FullBasis]:
         """For a model that can extrapolate: the range in which its ends are held."""
-        box = self._end_box(
-            np.where(np.isfinite(self.box), defaults.operator_bases.FAR_MARGIN / 2, defaults.operator_bases.FAR_MARGIN)
-        )
+        box = self._end_box(np.where(np.isfinite(self.box), tuning.FAR_MARGIN / 2, tuning.FAR_MARGIN))
         box = np.clip(box, walls[:, :1], walls[:, 1:])
         return [
             given if given and given.periodic else own
@@ -123,10 +116,10 @@ class Extent:
     def end_bases(self, pilot: Block) -> list[Any]:
         """Bases that cover the end points, which leave the start box."""
         d, bases = self.group.dim, []
-        long_tails = np.diff(self.ranges[d:])[:, 0] > defaults.operator_bases.LONG_TAILS * pilot.rows[:, d:].std(axis=0)
+        long_tails = np.diff(self.ranges[d:])[:, 0] > tuning.LONG_TAILS * pilot.rows[:, d:].std(axis=0)
         images = with_images(self.group.elements(4), pilot) if long_tails.any() else pilot
         for j, (given, basis) in enumerate(
-            zip(self.given, self._legendre(self._end_box(defaults.operator_bases.END_MARGIN)), strict=True)
+            zip(self.given, self._legendre(self._end_box(tuning.END_MARGIN)), strict=True)
         ):
             if given is not None:
                 bases.append(_covering(given, basis, pilot.rows[:, d + j]))
@@ -139,11 +132,7 @@ def _covering(given: Any, default: Legendre, ends: Array) -> Any:
     """The ends' basis, if the starts' was given. Leaving out ends would condition the paths on staying inside."""
     if type(given) is Legendre:
         return replace(given, domain=default.domain)
-    return (
-        given
-        if isinstance(given, Discrete) or given.contains(ends).mean() >= 1 - defaults.operator_bases.LOST_ENDS
-        else default
-    )
+    return given if isinstance(given, Discrete) or given.contains(ends).mean() >= 1 - tuning.LOST_ENDS else default
 
 
 def _mapped(basis: Legendre, pilot: Block, column: int) -> Any:

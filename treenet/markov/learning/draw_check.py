@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import Block, batch_means
+from treenet.defaults import draws as tuning
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.problem import Problem
 from treenet.markov.operators.model import Model
@@ -37,7 +37,7 @@ def _faults(model: Model, seed: np.random.SeedSequence, pairs: Block) -> Faults:
     d = model.dim
     pairs = pairs.where(model.holds(pairs.rows[:, :d]))
     pairs = pairs.where(model.valid(pairs.rows[:, :d]))
-    if len(pairs.rows) < defaults.draws.FEWEST:
+    if len(pairs.rows) < tuning.FEWEST:
         return Faults()
     ends = np.array([model.wrapped(pairs.rows[:, d:]), *model.draw(pairs.rows[:, :d], 2, seed).swapaxes(0, 1)])
     return Faults(_blur(ends, model, pairs.weights), bool(_positive(_mean_excess(ends), pairs.weights).any()))
@@ -53,9 +53,7 @@ def _blur(ends: Array, model: Model, weights: Array | None) -> float:
             period = np.ptp(basis.domain)
             gaps[..., j] -= period * np.round(gaps[..., j] / period)
     drawn, true = gaps[0] ** 2, gaps[1] ** 2 + gaps[2] ** 2 - gaps[0] ** 2
-    wide = _positive(drawn / defaults.draws.TOLERANCE**2 - true, weights) & (
-        drawn.mean(axis=0) > 1e-10 * ends[0].var(axis=0)
-    )
+    wide = _positive(drawn / tuning.TOLERANCE**2 - true, weights) & (drawn.mean(axis=0) > 1e-10 * ends[0].var(axis=0))
     drawn, true = (np.average(part, axis=0, weights=weights)[wide] for part in (drawn, true))
     return float(np.sqrt(np.max(drawn / np.maximum(true, drawn / 100), initial=1)))
 
@@ -65,10 +63,10 @@ def _mean_excess(ends: Array) -> Array:
     spread = ends[0].std(axis=0)
     squares = ((ends - ends[0].mean(axis=0)) @ (1 / np.where(spread > 0, spread, np.inf))) ** 2
     true, drawn = squares[0], squares[1:].mean(axis=0)
-    return np.column_stack([drawn - defaults.draws.TOLERANCE**2 * true, true - defaults.draws.TOLERANCE**2 * drawn])
+    return np.column_stack([drawn - tuning.TOLERANCE**2 * true, true - tuning.TOLERANCE**2 * drawn])
 
 
 def _positive(excess: Array, weights: Array | None) -> Array:
     """Which columns' means certainly are."""
     mean, stderr = batch_means(excess, weights)
-    return mean > defaults.draws.CERTAIN * stderr
+    return mean > tuning.CERTAIN * stderr

@@ -8,7 +8,7 @@ from typing import Any
 
 from treenet import defaults
 from treenet.bases import as_domains, optional_bases
-from treenet.data import Block, Samples, variables_of, warn_if_degrees
+from treenet.data import Samples, variables_of, warn_if_degrees
 from treenet.errors import warn
 from treenet.inputs import DEFAULT_SEED, Seed, as_positive, as_seed, row_index
 from treenet.markov.learning.from_sde import learn_operator, learn_operators

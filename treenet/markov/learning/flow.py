@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import Samples
+from treenet.defaults import flow as tuning
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.replicates import Replicates, uniform_starts
 from treenet.markov.sde.dynamics import Dynamics
@@ -27,7 +27,7 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     The starts are uniform in ``box``.
     """
     assert dynamics.sde is not None
-    x, ends = replicates.starts[: defaults.flow.STARTS], replicates.ends[: defaults.flow.STARTS]
+    x, ends = replicates.starts[: tuning.STARTS], replicates.ends[: tuning.STARTS]
     seen = np.vstack([box.T, replicates.ends.reshape(-1, len(box))])
     reach = np.column_stack([seen.min(axis=0), seen.max(axis=0)]) + 4 * np.ptp(seen, axis=0)[:, None] * [-1, 1]
     walls = dynamics.sde.reflect
@@ -41,15 +41,15 @@ def flow_of(dynamics: Dynamics, box: Array, replicates: Replicates, seed: np.ran
     means, spread = ends.mean(axis=1), ends.std(axis=(0, 1)) + 1e-300
     a, b = ((values - values.mean(axis=0)) / spread for values in (z, means))
     explained = np.sum(np.mean(a * b, axis=0) ** 2 / (np.mean(a * a, axis=0) + 1e-300))
-    if not explained > defaults.flow.USEFUL[steps > defaults.flow.MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
+    if not explained > tuning.USEFUL[steps > tuning.MANY_STEPS] * np.sum(np.mean(b * b, axis=0)):
         return None
     field = _traced(dynamics, np.vstack([x, ends[:, 0]]))
-    if field is None and len(box) > defaults.flow.MOST_FITTED:
+    if field is None and len(box) > tuning.MOST_FITTED:
         return None
     field = field or _fitted(dynamics, box, seed)
     exact = maps.Flow(field, euler, reach)
     # The flow is no nearer than this.
-    tolerance = defaults.flow.CLOSE * spread + np.sqrt(np.mean((z - means) ** 2, axis=0)) / 20
+    tolerance = tuning.CLOSE * spread + np.sqrt(np.mean((z - means) ** 2, axis=0)) / 20
     z, fewer = exact(x.T), 2
     while 2 * fewer < steps:
         quick = maps.Flow(field, _stages(dynamics, fewer, steps), reach)
@@ -101,7 +101,7 @@ def traced(formula: Callable[[Any], Any], inputs: Array, values: Array) -> maps.
 def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> maps.Circuit:
     """Sparse products that are fitted to the drift where paths go. They hold polynomial drifts exactly."""
     assert dynamics.sde is not None
-    (paths, count), d = defaults.flow.VISITS, len(box)
+    (paths, count), d = tuning.VISITS, len(box)
     times = dynamics.t0 + (dynamics.t - dynamics.t0) * np.linspace(0, 1, count) ** 2
     starts = uniform_starts(box, paths, child_seed(seed, 0))
     with warnings.catch_warnings():
@@ -113,7 +113,7 @@ def _fitted(dynamics: Dynamics, box: Array, seed: np.random.SeedSequence) -> map
     rows = rows[np.isfinite(rows).all(axis=1)]
     samples = Samples(rows)
     model, own = maps.Products.linear(maps.moments_of(samples), d + 1), np.c_[np.arange(d), np.full(d, d)]
-    for _ in range(defaults.flow.ROUNDS):
+    for _ in range(tuning.ROUNDS):
         error = model.circuit()(rows.T[model.used]) - rows.T[d + 1 :]
         grown = (
             None

@@ -15,6 +15,7 @@ import numpy as np
 from treenet import defaults
 from treenet.bases import as_domains, optional_bases
 from treenet.data import Block, Samples, executor_map
+from treenet.defaults import paths as tuning
 from treenet.errors import collecting, warn
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_floats, as_positive, as_seed, child_seed
 from treenet.markov.learning.options import FitOptions, as_options, pair_labels
@@ -161,23 +162,21 @@ def _to_tolerance(
     learn: Callable[[int], list[MarkovOperator]], count: int, tol: float, max_paths: int | None
 ) -> list[MarkovOperator]:
     """Learn from more and more paths, until the worst error is at most ``tol``."""
-    most = defaults.paths.MOST_GROWTH * count if max_paths is None else as_count(max_paths, "max_paths", count)
+    most = tuning.MOST_GROWTH * count if max_paths is None else as_count(max_paths, "max_paths", count)
     before = math.inf
     while True:
         with collecting() as given:  # only the warnings of the last fit hold
             operators = learn(count)
         error, stderr = max((op.quality.error or 0.0, op.quality.error_stderr or 0.0) for op in operators)
         reason = f"max_paths = {most:,} allows no more" if count >= most else None
-        if error - 2 * stderr > defaults.paths.STALLED * before:
+        if error - 2 * stderr > tuning.STALLED * before:
             reason = (
                 "more paths have stopped helping, so the model is the limit; try a smaller domain or a shorter time"
             )
         if error + stderr / 2 <= tol or reason:
             break
-        count, before = (
-            min(int(count * np.clip(((error + stderr) / tol) ** 2, *defaults.paths.GROWTH)), most),
-            error + stderr,
-        )
+        count = min(int(count * np.clip(((error + stderr) / tol) ** 2, *tuning.GROWTH)), most)
+        before = error + stderr
     for message, category in given:
         warn(message, category)
     if error > tol:
@@ -196,7 +195,7 @@ def _learn(
 ) -> list[MarkovOperator]:
     paths = _Paths(runs[-1], box, tuple(run.t for run in runs), child_seed(root, 0))
     replicates = _replicates(replace(paths, seed=child_seed(root, 2)), count, executor)
-    if settings.mapped and count >= defaults.paths.MIRROR_FROM and not paths.weighted:
+    if settings.mapped and count >= tuning.MIRROR_FROM and not paths.weighted:
         paths = replace(paths, mirrored=all(own.mirroring_pays for own in replicates))
     d, copies, operators = len(box), 1 + paths.mirrored, []
     labels = pair_labels(variables) + [("mirrored", variable) for variable in variables] * paths.mirrored
@@ -278,12 +277,9 @@ def _any_inside(inside: Any, points: Array) -> bool:
 
 def _replicates(paths: _Paths, count: int, executor: Any) -> list[Replicates]:
     """For each time, mirrored pairs from a few starts: a small share of ``count`` paths."""
-    d, each = len(paths.box), 2 * defaults.paths.REPLICATE_STARTS
-    pairs = max(
-        min(int(defaults.paths.REPLICATE_SHARE * count), defaults.paths.REPLICATE_VALUES // d) // each,
-        defaults.paths.FEWEST_PAIRS,
-    )
-    x0 = uniform_starts(paths.box, defaults.paths.REPLICATE_STARTS, child_seed(paths.seed, 0))
+    d, each = len(paths.box), 2 * tuning.REPLICATE_STARTS
+    pairs = max(min(int(tuning.REPLICATE_SHARE * count), tuning.REPLICATE_VALUES // d) // each, tuning.FEWEST_PAIRS)
+    x0 = uniform_starts(paths.box, tuning.REPLICATE_STARTS, child_seed(paths.seed, 0))
     task = np.repeat(x0, pairs, axis=0), child_seed(paths.seed, 1)
     (ends,) = executor_map(replace(paths, mirrored=True).ends, [task], executor)
     ends = ends.swapaxes(1, 2).reshape(len(ends), len(x0), 2 * pairs, -1)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from treenet import defaults
 from treenet.data import Block
+from treenet.defaults import lattices as tuning
 from treenet.errors import warn
 from treenet.inputs import Array
 from treenet.markov.sde.symmetry import Symmetry
@@ -89,9 +89,9 @@ def _statistics(rows: Array, weights: Array, centre: Array, spread: Array, mixin
     after = np.roll(y, 1, axis=1)
     functions = [x, x * x, y, y * y, x * y, x * x * y, x * y * y, y * after, x * after, np.roll(x, 1, axis=1) * y]
     functions += [(x @ mixing) * y, (y @ mixing) * y]
-    starts = np.linspace(0, len(rows), defaults.lattices.BATCHES, endpoint=False).astype(int)
+    starts = np.linspace(0, len(rows), tuning.BATCHES, endpoint=False).astype(int)
     batches = (
-        np.searchsorted(starts, np.arange(len(rows)), "right") - 1 == np.arange(defaults.lattices.BATCHES)[:, None]
+        np.searchsorted(starts, np.arange(len(rows)), "right") - 1 == np.arange(tuning.BATCHES)[:, None]
     ) * weights
     sums = [batches.astype(np.float32) @ function for function in functions]
     return np.hstack([*sums, *(part.sum(axis=1, keepdims=True) for part in sums)])
@@ -100,7 +100,7 @@ def _statistics(rows: Array, weights: Array, centre: Array, spread: Array, mixin
 def discrepancies(generators: Sequence[Symmetry], block: Block) -> list[float]:
     """For each symmetry, its largest discrepancy over the limit that chance passes once in 100,000 times."""
     rows, d = block.rows, block.rows.shape[1] // 2
-    if len(rows) < 4 * defaults.lattices.BATCHES:
+    if len(rows) < 4 * tuning.BATCHES:
         return [0.0] * len(generators)
     weights = np.ones(len(rows)) if block.weights is None else block.weights
     mixing = np.random.default_rng(0).standard_normal((d, d)).astype(np.float32)
@@ -110,13 +110,11 @@ def discrepancies(generators: Sequence[Symmetry], block: Block) -> list[float]:
     frames = np.vstack([group.hull(boxes[:d]), group.hull(boxes[d:])])
     frame = weights, frames.mean(axis=1), np.ptp(frames, axis=1) / 2 + 1e-300, mixing
     original = _statistics(rows, *frame)
-    limit = -special.stdtrit(defaults.lattices.BATCHES - 1, defaults.lattices.FALSE_ALARM / (2 * original.shape[1]))
+    limit = -special.stdtrit(tuning.BATCHES - 1, tuning.FALSE_ALARM / (2 * original.shape[1]))
     result = []
     for generator in generators:
         gap = _statistics(_image(rows, generator.arrays(d)), *frame) - original
-        error = (
-            gap.std(axis=0, ddof=1) / np.sqrt(defaults.lattices.BATCHES) + 1e-5 * np.abs(original).mean(axis=0) + 1e-30
-        )
+        error = gap.std(axis=0, ddof=1) / np.sqrt(tuning.BATCHES) + 1e-5 * np.abs(original).mean(axis=0) + 1e-30
         result.append(float(np.max(np.abs(gap.mean(axis=0)) / error) / limit))
     return result
 

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block
+from treenet.defaults import judge as tuning
 from treenet.functions import Density
 from treenet.inputs import Array
 from treenet.markov.operators.conditional import Conditional
@@ -20,8 +20,8 @@ from treenet.markov.operators.model import Model
 from treenet.network import Tree
 from treenet.runtime import thread_map
 
-_LONE = np.array(defaults.judge.LONE)
-_LONE_WEIGHTS = np.array(defaults.judge.LONE_WEIGHTS)
+_LONE = np.array(tuning.LONE)
+_LONE_WEIGHTS = np.array(tuning.LONE_WEIGHTS)
 _ACROSS = np.linspace(-2, 2, 17)
 _CHUNK = 1024
 
@@ -32,7 +32,7 @@ class Judge:
     def __init__(self, held_out: Block, sites: Tree, bases: Sequence[FullBasis], seed: np.random.SeedSequence) -> None:
         d, self._sites = len(sites.variables), sites
         held_out = held_out.where(np.all([b.contains(v) for b, v in zip(bases, held_out.rows.T, strict=True)], axis=0))
-        stride = -(-len(held_out.rows) // max(defaults.judge.MOST_VALUES // d, defaults.judge.FEWEST_ROWS))
+        stride = -(-len(held_out.rows) // max(tuning.MOST_VALUES // d, tuning.FEWEST_ROWS))
         held_out = held_out.where(slice(None, None, stride or 1))
         self._x, y, self.weights = held_out.rows[:, :d], np.array(held_out.rows[:, d:].T), held_out.weights
         self._frequencies = np.array([_frequencies(basis, values) for basis, values in zip(bases[d:], y, strict=True)])
@@ -50,7 +50,7 @@ class Judge:
             lone, across = model.waves(self._x[part], self._frequencies, len(_LONE), self._picks[..., part])
             losses = self._loss(lone - self._lone[..., part], across - self._across[:, part])
             if model.wave_draws:  # their own noise is no fault of the model
-                losses -= defaults.judge.WAVE_WEIGHT * np.mean(1 - np.abs(across) ** 2, axis=0) / (model.wave_draws - 1)
+                losses -= tuning.WAVE_WEIGHT * np.mean(1 - np.abs(across) ** 2, axis=0) / (model.wave_draws - 1)
             return losses
 
         return np.concatenate(list(thread_map(chunk, range(0, len(self._x), length))))
@@ -58,10 +58,8 @@ class Judge:
     @staticmethod
     def _loss(lone: Array, across: Array) -> Array:
         with np.errstate(all="ignore"):
-            lone, across = (
-                np.fmin(errors.real**2 + errors.imag**2, defaults.judge.FLAGGED) for errors in (lone, across)
-            )
-        return _LONE_WEIGHTS @ lone.mean(axis=0) + defaults.judge.WAVE_WEIGHT * across.mean(axis=0)
+            lone, across = (np.fmin(errors.real**2 + errors.imag**2, tuning.FLAGGED) for errors in (lone, across))
+        return _LONE_WEIGHTS @ lone.mean(axis=0) + tuning.WAVE_WEIGHT * across.mean(axis=0)
 
     def mean_loss(self, model: Model | Density) -> float:
         return float(np.average(self.losses(model), weights=self.weights))
@@ -74,8 +72,8 @@ class Judge:
 
 
 def _random_waves(sites: Tree, count: int, rng: np.random.Generator) -> Array:
-    """``(defaults.judge.WAVES, d, count)`` places in `_ACROSS`. Each wave covers a run of sites in the tree's order."""
-    d, shape = len(sites.variables), (defaults.judge.WAVES, 1, count)
+    """``(tuning.WAVES, d, count)`` places in `_ACROSS`. Each wave covers a run of sites in the tree's order."""
+    d, shape = len(sites.variables), (tuning.WAVES, 1, count)
     place = np.argsort([column for node in sites.nodes for column in node.columns])
     width = np.exp(rng.uniform(np.log(min(d, 2)), np.log(d + 1), shape)).astype(int)
     offset = place[:, None] - rng.integers(d - width + 1)

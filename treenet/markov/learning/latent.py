@@ -12,9 +12,9 @@ from functools import partial
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, Samples
+from treenet.defaults import latent as tuning
 from treenet.functions import Density
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.groups import Group
@@ -42,26 +42,19 @@ def supports(bases: Sequence[FullBasis]) -> bool:
 
 def _states(family: Family, d: int, growth: float) -> int:
     if family.zone is Zone.ENCODER:
-        states = defaults.latent.LEAF_STATES[0] * (1 + np.log2(family.sites))
+        states = tuning.LEAF_STATES[0] * (1 + np.log2(family.sites))
     else:
-        states = min(
-            defaults.latent.LEAF_STATES[1] * family.sites**defaults.latent.WIDENING, defaults.latent.MOST_STATES
-        )
-    return max(round(growth * max(states, min(defaults.latent.SMALL_MODEL[0] / d, defaults.latent.SMALL_MODEL[1]))), 2)
+        states = min(tuning.LEAF_STATES[1] * family.sites**tuning.WIDENING, tuning.MOST_STATES)
+    return max(round(growth * max(states, min(tuning.SMALL_MODEL[0] / d, tuning.SMALL_MODEL[1]))), 2)
 
 
 def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pilot: Block) -> tuple[LatentTree, Array]:
     """The layout for ``count`` pairs, and the logs of its first tables."""
-    d, growth = len(plan.sites.variables), (count / defaults.latent.USUAL_PAIRS) ** defaults.latent.GROWTH
+    d, growth = len(plan.sites.variables), (count / tuning.USUAL_PAIRS) ** tuning.GROWTH
     pilot = pilot.where(np.all([b.contains(v) for b, v in zip(plan.bases, pilot.rows.T, strict=True)], axis=0)).usable()
     with single_threaded():
         tree = kernel_tree(plan.sites, block_size(plan.sites, *np.split(pilot.rows.T, 2)))
-    bases = leaf_bases(
-        plan.bases,
-        pilot.rows,
-        (defaults.latent.SPLINES[0], round(growth * defaults.latent.SPLINES[1])),
-        plan.group.flips,
-    )
+    bases = leaf_bases(plan.bases, pilot.rows, (tuning.SPLINES[0], round(growth * tuning.SPLINES[1])), plan.group.flips)
     states = [_states(family_of(node), d, growth) for node in tree.nodes[:-1]]
     states = [*(min(own, plan.max_rank or own) for own in states), 1]
     legs = [states[tree.node_of(variable).index] for variable in tree.variables]
@@ -70,24 +63,15 @@ def _first_model(plan: KernelPlan, count: int, seed: np.random.SeedSequence, pil
 
 
 def _budget(plan: KernelPlan, count: int) -> Budget:
-    epochs = float(
-        np.clip(
-            defaults.latent.EPOCHS * (defaults.latent.USUAL_PAIRS / count) ** defaults.latent.HASTE,
-            1,
-            defaults.latent.MOST_EPOCHS,
-        )
-    )
+    epochs = float(np.clip(tuning.EPOCHS * (tuning.USUAL_PAIRS / count) ** tuning.HASTE, 1, tuning.MOST_EPOCHS))
     return Budget(
-        epochs,
-        defaults.latent.BATCH,
-        [defaults.latent.OWN_RATES[plan.sites.positions is None] * defaults.latent.RATE, defaults.latent.RATE],
-        defaults.latent.LOOKS,
+        epochs, tuning.BATCH, [tuning.OWN_RATES[plan.sites.positions is None] * tuning.RATE, tuning.RATE], tuning.LOOKS
     )
 
 
 def _hopeless(blank: float, rival: float, losses: Sequence[float], spent: float) -> bool:
     """The bar rises as the budget is spent."""
-    return min(losses) > rival + (blank - rival) * defaults.latent.SHORTFALL * (1 - spent) / spent
+    return min(losses) > rival + (blank - rival) * tuning.SHORTFALL * (1 - spent) / spent
 
 
 def train_kernel(
@@ -104,7 +88,7 @@ def train_kernel(
 
     ``race`` is the loss of ignoring all dependence, and that of a rival. Training ends if it cannot catch the rival.
     """
-    pilot = max(defaults.latent.PILOT_VALUES // len(plan.bases), 2048)
+    pilot = max(tuning.PILOT_VALUES // len(plan.bases), 2048)
     model, start = samples.inspect(partial(_first_model, plan, count, child_seed(seed, 0)), pilot)
     objective = ConditionalObjective(model, start, plan.group.draw, mirrored=plan.group.flips)
     with samples.map(model.read).stored(count) as cells:

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from treenet import defaults
 from treenet.bases import BSpline, Fourier, FullBasis, Legendre, Mapped
+from treenet.defaults import latent as tuning
 from treenet.inputs import Array
 from treenet.markov.learning.latent_tree import Zone, family_of
 from treenet.training import LatentTree
@@ -38,7 +38,7 @@ def _leaf_basis(basis: FullBasis, values: Array, size: int, end: bool, mirrored:
     knots = np.linspace(0, 1, size - 1)[1:-1]
     if end:
         counts = np.histogram(basis.measure.cdf(values), 8 * size, (0, 1))[0]
-        mass = maximum_filter1d(counts + mirrored * counts[::-1], 5) ** defaults.latent.CROWDING
+        mass = maximum_filter1d(counts + mirrored * counts[::-1], 5) ** tuning.CROWDING
         total = np.cumsum([0, *(mass + mass.mean() / size)])
         knots = np.interp(knots, total / total[-1], np.linspace(0, 1, len(total)))
     if isinstance(basis, Mapped):
@@ -72,10 +72,8 @@ def first_logs(model: LatentTree, states: Sequence[int], cells: Array, rng: np.r
         for child in node.children:
             kind = 0 if family_of(child).zone is not Zone.ENCODER else 1 + (family_of(node).zone is Zone.TOP)
             pulls.append(
-                -defaults.latent.PULLS[kind]
-                * np.subtract.outer(line, _line(states[child.index])) ** 2
-                * (len(line) > 1)
+                -tuning.PULLS[kind] * np.subtract.outer(line, _line(states[child.index])) ** 2 * (len(line) > 1)
             )
         table[:] = (pulls[0][:, :, None] + pulls[1][:, None]).reshape(table.shape)
-        table += jitters.setdefault(node.label, defaults.latent.JITTER * rng.standard_normal(table.shape))
+        table += jitters.setdefault(node.label, tuning.JITTER * rng.standard_normal(table.shape))
     return logs

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import lattices as tuning
 from treenet.inputs import Array
 from treenet.training import maps
 
@@ -28,12 +28,12 @@ class Lattice(NamedTuple):
     @property
     def levels(self) -> int:
         """How many levels of averaging it takes for their width, about ``2^level / 6^0.5``, to cover the reach."""
-        return int(np.log2(max(min(defaults.lattices.COVER * 6**0.5 * self.reach, max(self.shape, default=1)), 1)))
+        return int(np.log2(max(min(tuning.COVER * 6**0.5 * self.reach, max(self.shape, default=1)), 1)))
 
     @property
     def distant(self) -> bool:
         """Whether starts act beyond the stencils of a few layers."""
-        return self.levels >= defaults.lattices.LOCAL_LEVELS
+        return self.levels >= tuning.LOCAL_LEVELS
 
     @property
     def ladder(self) -> Array:
@@ -44,16 +44,10 @@ class Lattice(NamedTuple):
 
 def _layouts(d: int) -> Iterator[tuple[Array, tuple[int, ...]]]:
     """Channels one after another or side by side, on a chain or a grid."""
-    for channels in (
-        c
-        for c in range(1, defaults.lattices.MOST_CHANNELS + 1)
-        if d % c == 0 and d // c >= defaults.lattices.FEWEST_SITES
-    ):
+    for channels in (c for c in range(1, tuning.MOST_CHANNELS + 1) if d % c == 0 and d // c >= tuning.FEWEST_SITES):
         sites = d // channels
         grids = [
-            (a, sites // a)
-            for a in range(defaults.lattices.FEWEST_SITES, sites // defaults.lattices.FEWEST_SITES + 1)
-            if sites % a == 0
+            (a, sites // a) for a in range(tuning.FEWEST_SITES, sites // tuning.FEWEST_SITES + 1) if sites % a == 0
         ]
         for shape in [(sites,), *(grid for grid in grids if max(grid) <= 4 * min(grid))]:
             yield np.arange(d).reshape(channels, sites), shape
@@ -85,11 +79,11 @@ def find_lattice(dependence: Array, angles: Array, shape: tuple[int, ...] | None
     dependence = dependence * (1 - np.eye(d))
     layouts = list(_layouts(d)) if shape is None else [(np.arange(d)[None], shape)]
     layouts = [layout for layout in layouts if not np.ptp(np.isin(layout[0], angles).astype(int), axis=1).any()]
-    if not layouts or d < defaults.lattices.FEWEST_SITES:
+    if not layouts or d < tuning.FEWEST_SITES:
         return None
     if shape is None and dependence.any():
         judged = [_judged(dependence, *layout) for layout in layouts]
-        ranked = sorted((cost, k) for k, (share, cost) in enumerate(judged) if share > defaults.lattices.REPEATING)
+        ranked = sorted((cost, k) for k, (share, cost) in enumerate(judged) if share > tuning.REPEATING)
         layouts = [layouts[k] for _, k in ranked]
     if not layouts:
         return None
@@ -98,9 +92,9 @@ def find_lattice(dependence: Array, angles: Array, shape: tuple[int, ...] | None
     steps = np.abs(_steps(found))
     across = (steps == np.array(found)[:, None, None] - 1).any(axis=0) & ((steps > 0).sum(axis=0) == 1)
     neighbours = steps.sum(axis=0) == 1
-    if shape is None and 0 < np.mean(mass[neighbours]) < defaults.lattices.ALIKE * np.mean(mass[steps.any(axis=0)]):
+    if shape is None and 0 < np.mean(mass[neighbours]) < tuning.ALIKE * np.mean(mass[steps.any(axis=0)]):
         return Lattice(cells, (), False)
-    periodic = math.prod(found) > 1 and np.mean(mass[across]) > defaults.lattices.WRAPS * np.mean(mass[neighbours])
+    periodic = math.prod(found) > 1 and np.mean(mass[across]) > tuning.WRAPS * np.mean(mass[neighbours])
     steps = np.minimum(steps, np.array(found)[:, None, None] - steps) if periodic else steps
     causes = sum(dependence[0][np.ix_(a, b)] ** 2 for a in cells for b in cells)
     reach = np.sqrt(np.sum(causes * (steps**2).mean(axis=0)) / (np.sum(causes) + 1e-300))

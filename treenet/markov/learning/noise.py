@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, batch_means
+from treenet.defaults import noise as tuning
 from treenet.inputs import Array
 from treenet.markov.learning.centre import Centre
 from treenet.markov.learning.chart import Chart
@@ -59,7 +59,7 @@ class Noise:
 
 def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop | None) -> Noise:
     """Gaussian noise. With a ``workshop`` its width may depend on the start."""
-    d, table, angles = len(seen), centre.table.thinned(max(len(seen) // defaults.noise.SITES_PER_PASS, 1)), chart.angles
+    d, table, angles = len(seen), centre.table.thinned(max(len(seen) // tuning.SITES_PER_PASS, 1)), chart.angles
     ends = np.arange(d, table.stack.n_inputs).reshape(-1, d)
     table, gaps = table.derive(lambda ys, m: [chart.gaps(y, m) for y in ys], ends, centre.rows)
 
@@ -87,9 +87,7 @@ def gaussian_noise(centre: Centre, chart: Chart, seen: Array, workshop: Workshop
     def widths(values: Any) -> Any:
         variances = typical * np.exp(np.clip(values, *limits))
         variances[angles] = (
-            -2
-            * np.log(1 - np.minimum(variances[angles], defaults.noise.WIDEST_CHORD) / 2)
-            / chart.frequency[angles] ** 2
+            -2 * np.log(1 - np.minimum(variances[angles], tuning.WIDEST_CHORD) / 2) / chart.frequency[angles] ** 2
         )
         return np.sqrt(variances)
 
@@ -112,10 +110,8 @@ def _state_sums(shape: tuple[int, ...], block: Block) -> Array:
     """Sums over rows of the residuals' products, of the part that the states explain, and of the widths' products."""
     (states, groups), columns = shape, block.rows.T
     d = (len(columns) - states * groups) // (2 * states + 1)
-    weights, rest = (
-        columns[: states * groups].reshape(states, groups, -1),
-        columns[states * groups :].reshape(-1, d, len(block.rows)),
-    )
+    weights = columns[: states * groups].reshape(states, groups, -1)
+    rest = columns[states * groups :].reshape(-1, d, len(block.rows))
     offsets, widths, residuals = rest[:states], rest[states:-1], rest[-1:]
     if groups > 1:
         weights, offsets, widths = np.ones((1, 1, 1)), offsets[:0], (weights * widths).sum(axis=0)[None]
@@ -138,7 +134,7 @@ def correlated(noise: Noise) -> Noise:
     std = np.sqrt(np.diag(total) + 1e-300)
     raw, held, stderr = total / np.outer(std, std), noise.held, noise.table.count**-0.5
     best: Any = None
-    for threshold in defaults.noise.THRESHOLDS:
+    for threshold in tuning.THRESHOLDS:
         with np.errstate(divide="ignore"):
             shrunk = raw * np.maximum(1 - (threshold * stderr / raw) ** 2, 0)
         losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], valid_correlation(shrunk))

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import FullBasis, optional_bases, orthonormal
 from treenet.data import Block, Samples
+from treenet.defaults import pairs as tuning
 from treenet.errors import warn
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning import assessment, draw_check, groups, noise, sketches
@@ -83,14 +83,14 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
     if (
         not options.fixed
         and held is not None
-        and _inside(setup.bases[:d], held).usable().rows.shape[0] >= defaults.pairs.LINEAR_FROM // 10
+        and _inside(setup.bases[:d], held).usable().rows.shape[0] >= tuning.LINEAR_FROM // 10
     ):
         with ExitStack() as scope:
             mapped = _mapped(samples, held, extent, setup, origin, problem, scope) if options.mapped else None
             selection = Selection(problem, trees, mapped)
             return _operator(problem, selection.model, selection.sketch, selection, setup.chart, origin, seed)
     if options.method in ("latent", "linear", "shifted"):
-        least = defaults.pairs.LINEAR_FROM if options.mapped else defaults.pairs.FEW
+        least = tuning.LINEAR_FROM if options.mapped else tuning.FEW
         raise ValueError(
             f"method={options.method!r} needs at least {least} pairs inside the domain; use method='paper'"
         )
@@ -99,7 +99,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
 
 
 def _pilot_rows(d: int) -> int:
-    return int(np.clip(defaults.pairs.PILOT_VALUES // (2 * d), 2048, 32768))
+    return int(np.clip(tuning.PILOT_VALUES // (2 * d), 2048, 32768))
 
 
 def _unfolded(d: int, block: Block) -> Block:
@@ -122,9 +122,9 @@ def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, opt
     d = len(variables)
     summary = samples.summary("simulating" if origin.dynamics else "reading", options.progress)
     count = summary.count * origin.copies
-    if count < defaults.pairs.FEWEST:
+    if count < tuning.FEWEST:
         raise ValueError(
-            f"there are only {count} pairs; a fit needs at least {defaults.pairs.FEWEST}, and thousands to be good"
+            f"there are only {count} pairs; a fit needs at least {tuning.FEWEST}, and thousands to be good"
         )
     low, high = summary.low.reshape(-1, d), summary.high.reshape(-1, d)
     ranges = np.column_stack([np.append(low[0], low[1:].min(axis=0)), np.append(high[0], high[1:].max(axis=0))])
@@ -140,14 +140,10 @@ def _extent(samples: Samples, variables: Sequence[Hashable], origin: Origin, opt
 
 
 def _split(samples: Samples, pairs: int, d: int, origin: Origin, options: FitOptions) -> tuple[Samples, Block | None]:
-    if pairs < (defaults.pairs.LINEAR_FROM if options.mapped else defaults.pairs.FEW) or (
-        options.fixed and origin.dynamics
-    ):
+    if pairs < (tuning.LINEAR_FROM if options.mapped else tuning.FEW) or (options.fixed and origin.dynamics):
         return samples, None
     count = min(
-        pairs // 10,
-        int(defaults.pairs.HELD_OUT_ROOTS * math.sqrt(pairs)),
-        max(defaults.pairs.HELD_OUT_VALUES // (2 * d), 1000),
+        pairs // 10, int(tuning.HELD_OUT_ROOTS * math.sqrt(pairs)), max(tuning.HELD_OUT_VALUES // (2 * d), 1000)
     )
     count = count // origin.copies
     # Pairs that overlap in time with fitted ones would flatter a fit, so runs are held out with a gap at each end.
@@ -207,9 +203,9 @@ def _operator(
         model, chart, problem.samples, problem.held_out, origin.replicates, origin.survival
     )
     draws = draw_check.check(model, problem)
-    if problem.count < (defaults.pairs.FEW if isinstance(model, Conditional) else defaults.pairs.LINEAR_FROM):
+    if problem.count < (tuning.FEW if isinstance(model, Conditional) else tuning.LINEAR_FROM):
         warn(f"a fit to only {problem.count} pairs is mostly noise")
-    if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > defaults.pairs.BLURRED):
+    if draws.blur > 1 or (model is sketch and sketches.unresolved(sketch.recipe) > tuning.BLURRED):
         remedy = "Use more paths" if problem.options.mapped else "Leave out method, or raise degree and max_rank"
         when = "" if origin.t is None else f" after the time {origin.t:g}"
         warn(

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import batch_means
+from treenet.defaults import centre as tuning
 from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
 from treenet.markov.learning.table import Field, Table, like, rows_of
@@ -34,7 +34,7 @@ class Mean:
 class LogMean:
     """For the log of the mean of positive targets whose overall mean is 1, by the likelihood of a gamma law."""
 
-    scaled, effort = False, defaults.centre.WIDTH_EFFORT
+    scaled, effort = False, tuning.WIDTH_EFFORT
 
     @staticmethod
     def rest(targets: Any, predictions: Any) -> Any:
@@ -42,15 +42,13 @@ class LogMean:
 
     @staticmethod
     def residual(targets: Array, predictions: Array) -> Array:
-        return np.minimum(LogMean.rest(targets, predictions), defaults.centre.LARGEST_RATIO) - 1
+        return np.minimum(LogMean.rest(targets, predictions), tuning.LARGEST_RATIO) - 1
 
     @staticmethod
     def head(out: Array, rest: Array) -> tuple[Array, Array]:
         ratios = rest * np.exp(-np.clip(out, -30, 30))
-        held = np.minimum(ratios, defaults.centre.LARGEST_RATIO)
-        return np.mean(
-            held * (1 + np.log(np.maximum(ratios / defaults.centre.LARGEST_RATIO, 1))) + out, axis=0
-        ) / 4, 1 - held
+        held = np.minimum(ratios, tuning.LARGEST_RATIO)
+        return np.mean(held * (1 + np.log(np.maximum(ratios / tuning.LARGEST_RATIO, 1))) + out, axis=0) / 4, 1 - held
 
 
 class Stage(NamedTuple):
@@ -66,10 +64,8 @@ class Regression:
 
     def __init__(self, name: str, table: Table, targets: Sequence[Field], link: Any, workshop: Workshop) -> None:
         self._name, self._targets, self._link, self._workshop = name, targets, link, workshop
-        self._target_rows, self._least_gain = (
-            rows_of(targets),
-            defaults.centre.WORTH[0] * min(defaults.centre.WORTH[1] / table.count, 1) / link.effort**2,
-        )
+        self._target_rows = rows_of(targets)
+        self._least_gain = tuning.WORTH[0] * min(tuning.WORTH[1] / table.count, 1) / link.effort**2
         self.best = self._stage(*table.derive(lambda: np.zeros(len(self._target_rows))))
         self.stages: list[str] = []
 
@@ -80,7 +76,7 @@ class Regression:
     def _gain(self, stage: Stage) -> tuple[Any, Any]:
         return batch_means(self.best.losses - stage.losses, stage.table.held_out.weights)
 
-    def offer(self, name: str, table: Table, rows: Array, clear: float = defaults.centre.CLEAR) -> bool:
+    def offer(self, name: str, table: Table, rows: Array, clear: float = tuning.CLEAR) -> bool:
         """Keep these predictions if they gain ``clear`` standard errors, and enough to matter."""
         stage = self._stage(table, rows)
         gain, stderr = self._gain(stage)
@@ -102,11 +98,7 @@ class Regression:
 
     def _thinned(self, table: Table) -> Table:
         lattice = self._workshop.lattice
-        return (
-            table
-            if lattice is None
-            else table.thinned(max(lattice.cells.shape[1] // defaults.centre.SITES_PER_PASS, 1))
-        )
+        return table if lattice is None else table.thinned(max(lattice.cells.shape[1] // tuning.SITES_PER_PASS, 1))
 
     def linear(self, table: Table, features: Sequence[Field], moments: maps.Moments) -> maps.Affine:
         """Least squares on all features, shrunk towards that on each target's own variable by cross-validation."""
@@ -124,7 +116,7 @@ class Regression:
             np.maximum(1 - (shares.sum(axis=1) + 2) / moments.count, 1e-9)
         )
         kept = shares[np.argmin(scores)]
-        kept = np.ones_like(kept) if kept.min() > defaults.centre.UNSHRUNK else kept
+        kept = np.ones_like(kept) if kept.min() > tuning.UNSHRUNK else kept
         matrix += vectors @ (projections * (kept / values)[:, None])
         return maps.Affine(matrix.T, moments.mean[count:] - moments.mean[:count] @ matrix)
 
@@ -136,7 +128,7 @@ class Regression:
         extra = np.arange(0) if directions is None else directions
         lattice = self._workshop.lattice
         sites = 0 if lattice is None else lattice.cells.shape[1]
-        if sites > defaults.centre.VAST and self._convolve(table, features):
+        if sites > tuning.VAST and self._convolve(table, features):
             return
         grown = self._start_products(table, features, extra)
         if grown is None or self.settled:  # nothing that is not linear shows
@@ -144,11 +136,11 @@ class Regression:
         trial = self._stage(*table.then(grown.circuit(), np.concatenate([rows_of(features), extra])[grown.used]))
         gain, stderr = self._gain(trial)
         # Under this, what shows is too small to matter.
-        if abs(gain) + defaults.centre.CLEAR * stderr > defaults.centre.PROMISING * self._least_gain:
+        if abs(gain) + tuning.CLEAR * stderr > tuning.PROMISING * self._least_gain:
             linear = self.best
             table = max(table, linear.table, key=lambda own: own.stack.height)  # one of them extends the other
-            if 0 < sites <= defaults.centre.VAST and self._convolve(table, features):
-                if sites >= defaults.centre.LARGE and 2 * gain < np.mean(linear.losses - self.best.losses):
+            if 0 < sites <= tuning.VAST and self._convolve(table, features):
+                if sites >= tuning.LARGE and 2 * gain < np.mean(linear.losses - self.best.losses):
                     return
                 table, predictions = self.best.table, [self.best.rows]
             else:
@@ -158,22 +150,20 @@ class Regression:
                 table = self._thinned(table).storing(np.concatenate(predictions))
                 self.best = self.best._replace(table=table)
                 grown = self._start_products(table, features, extra)
-        for _ in range(defaults.centre.ROUNDS):
+        for _ in range(tuning.ROUNDS):
             rows = np.concatenate([rows_of(features), extra])
             before = self.best.losses.mean()
             # Each term has passed a test on the training rows, so the held-out ones need only not contradict it.
             if grown is None or not self.offer("products", *table.then(grown.circuit(), rows[grown.used]), -1):
                 break
-            if before - self.best.losses.mean() < max(
-                self._least_gain, defaults.centre.SLOWED * before * self._link.scaled
-            ):
+            if before - self.best.losses.mean() < max(self._least_gain, tuning.SLOWED * before * self._link.scaled):
                 break
             grown = self._grown(grown, table, features, extra)
 
     def _convolve(self, table: Table, features: Sequence[Field]) -> bool:
         """Offer a perceptron that is tied over the lattice."""
         lattice = self._workshop.lattice
-        if lattice is None or table.count * lattice.cells.shape[1] < defaults.centre.TRAINS_FROM:
+        if lattice is None or table.count * lattice.cells.shape[1] < tuning.TRAINS_FROM:
             return False
         base, design = self._tied_linear(table, features, lattice), DISTANT if lattice.distant else TIED
         return self._perceive("convolution", *base, features, design, lattice) is self.best
@@ -183,14 +173,14 @@ class Regression:
         linear = self.best
         found: list[Array] = []
         for kind, design in (("perceptron", NARROW), ("wide perceptron", WIDE)):
-            if table.count < defaults.centre.TRAINS_FROM:
+            if table.count < tuning.TRAINS_FROM:
                 break
             stage = self._perceive(kind, table, linear.rows, features, design, None)
             if stage is not self.best:
                 break
             table, found = stage.table, [*found, stage.rows]
             gain = np.mean(linear.losses - stage.losses) / (linear.losses.mean() if self._link.scaled else 1)
-            if gain < defaults.centre.RICH and len(linear.rows) <= defaults.centre.MANY_TARGETS:
+            if gain < tuning.RICH and len(linear.rows) <= tuning.MANY_TARGETS:
                 break
         return table, found
 
@@ -204,11 +194,7 @@ class Regression:
                 offsets=np.log(sparse.offsets),
                 coefficients=[c / (2 * m) for c, m in zip(sparse.coefficients, sparse.offsets, strict=True)],
             )
-        self.offer(
-            "sparse",
-            *table.then(sparse.circuit(), rows[sparse.used]),
-            0 if self._link.scaled else defaults.centre.CLEAR,
-        )
+        self.offer("sparse", *table.then(sparse.circuit(), rows[sparse.used]), 0 if self._link.scaled else tuning.CLEAR)
         return None if self.settled else self._grown(sparse, table, features, extra)
 
     def _grown(self, products: maps.Products, table: Table, features: Sequence[Field], extra: Array) -> Any:
@@ -250,7 +236,7 @@ class Regression:
             name, table, features, [like(self._targets, rest)], self._link.head, design, lattice
         )
         table, rows = table.derive(lambda a, b: a + scales * b, base, out[np.argsort(order)])
-        if not self.offer(kind, table, rows, defaults.centre.TRAINED):
+        if not self.offer(kind, table, rows, tuning.TRAINED):
             return self._stage(table, rows)
         self._workshop.reports[name] = report
         return self.best
@@ -268,5 +254,5 @@ def _own_coefficients(moments: maps.Moments, count: int, own: Sequence[Array]) -
 def leading_directions(linear: maps.Affine) -> maps.Affine:
     """The combinations of the features that a linear map reads most."""
     values, vectors = np.linalg.eigh(linear.matrix.T @ linear.matrix)
-    count = min(defaults.centre.PROJECTIONS, math.floor(len(values) / 2))
+    count = min(tuning.PROJECTIONS, math.floor(len(values) / 2))
     return maps.Affine(vectors[:, len(values) - count :].T, np.zeros(count))

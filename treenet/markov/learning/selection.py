@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import selection as tuning
 from treenet.errors import warn
 from treenet.fitting import Contest
 from treenet.functions import Density
@@ -48,18 +48,18 @@ class Selection:
             self._enter_sketches(plain=True)
         for candidate in problem.options.candidates:
             self.contest.enter(candidate)
-        if method == "latent" and self.joint_behind < -defaults.selection.CLEARLY_BEHIND:
+        if method == "latent" and self.joint_behind < -tuning.CLEARLY_BEHIND:
             warn("a sketch forecasts held-out pairs clearly better than this latent kernel; leave method out")
 
     def _enter_shifted(self, fits: ShiftedFits) -> None:
         """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts."""
-        auto, enough = self.problem.options.method == "auto", self.problem.count >= defaults.selection.SHAPES_FROM
+        auto, enough = self.problem.options.method == "auto", self.problem.count >= tuning.SHAPES_FROM
         if enough and fits.splits:  # a copula goes first, and is all that is needed if it is ahead of a sketch
-            self._enter("shifted copula", fits.copula, defaults.selection.PROVEN)
+            self._enter("shifted copula", fits.copula, tuning.PROVEN)
             self._enter_sketches(plain=True)
             if self.joint_behind > 0:
                 return
-        margin = 1.0 if enough and fits.splits else defaults.selection.PROVEN
+        margin = 1.0 if enough and fits.splits else tuning.PROVEN
         self._enter("shifted", fits.gaussian, margin)
         self._enter("shifted log-normal", fits.log_normal, margin)
         if enough and (fits.shaped or not fits.logged):
@@ -72,11 +72,11 @@ class Selection:
     def _enter_trees(self) -> None:
         problem, method = self.problem, self.problem.options.method
         self._enter_sketches(plain=False)
-        if method == "latent" or (method == "auto" and problem.count >= defaults.selection.TREES_FROM):
+        if method == "latent" or (method == "auto" and problem.count >= tuning.TREES_FROM):
             self._enter("latent", self._latent)
-        if method == "auto" and self.mapped is not None and problem.count >= defaults.selection.TREES_FROM:
+        if method == "auto" and self.mapped is not None and problem.count >= tuning.TREES_FROM:
             self._enter_jumps(self.mapped)
-        if method == "sketch" or (method == "auto" and self.joint_behind < defaults.selection.NEAR):
+        if method == "sketch" or (method == "auto" and self.joint_behind < tuning.NEAR):
             first = self.sketch
             sketches.enter_others(self._sketches)
             if self.sketch is not first:
@@ -84,11 +84,11 @@ class Selection:
 
     def _enter_jumps(self, mapped: Groundwork) -> None:
         """They also lead if they forecast a little worse, but have the right timescales where the leader has not."""
-        problem, margin = self.problem, defaults.selection.JUMPS_MARGIN
+        problem, margin = self.problem, tuning.JUMPS_MARGIN
         if (jumps := fit_jumps(mapped.frame, problem)) is None:
             return
         losses, best = problem.losses(jumps), self._mean(self.contest.best.losses)
-        close = self._mean(losses) - best < defaults.selection.FOR_TIMESCALES * (problem.judge.blank - best)
+        close = self._mean(losses) - best < tuning.FOR_TIMESCALES * (problem.judge.blank - best)
         if close and keeps_time_better(jumps, self.model, problem):
             margin = -np.inf
         self.contest.enter(Attempt("jumps", lambda _: jumps, losses), margin=margin)
@@ -132,7 +132,7 @@ class Selection:
         """The losses are those of contractions. A signed density can be good at them and still give poor draws."""
         best, margin = self._sketches.best, -np.inf
         if self.problem.options.method == "auto" and (self.mapped is not None or name != "sketch"):
-            margin = defaults.selection.SKETCH_MARGIN
+            margin = tuning.SKETCH_MARGIN
             if self.contest.gain(self.contest.best.losses, best.losses) > margin and self.mapped is not None:
                 margin = np.inf if draw_check.check(self.sketch, self.problem).poor else margin
         self.contest.enter(Attempt(name, lambda _: best.model, best.losses), margin=margin)

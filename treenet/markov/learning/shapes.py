@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from treenet import defaults
 from treenet.data import batch_means
+from treenet.defaults import noise as tuning
 from treenet.inputs import Array
 from treenet.markov.learning.lattice import Lattice
 from treenet.markov.learning.noise import Frame, Noise, correlated, normal_logpdf
@@ -48,13 +49,13 @@ def log_normal_noise(noise: Noise, frame: Frame) -> Noise | None:
         return -z * z / 2 - np.log(widths) - (0 if own.logged is None else own.logged * (centres + widths * z))
 
     gains = np.average(site_logs(logged(positive)) - site_logs(noise), axis=0, weights=noise.table.held_out.weights)
-    return correlated(logged(gains > defaults.noise.NOTABLE)) if (gains > defaults.noise.NOTABLE).any() else None
+    return correlated(logged(gains > tuning.NOTABLE)) if (gains > tuning.NOTABLE).any() else None
 
 
 def splits(noise: Noise) -> bool:
     """Whether the residuals have the light tails of a law with several peaks."""
     squares = np.minimum(noise.held.rows**2, 25)
-    return bool(np.mean(squares**2) / np.mean(squares) ** 2 < defaults.noise.SPLIT)
+    return bool(np.mean(squares**2) / np.mean(squares) ** 2 < tuning.SPLIT)
 
 
 def non_gaussianity(noise: Noise) -> tuple[float, float]:
@@ -75,9 +76,7 @@ def non_gaussianity(noise: Noise) -> tuple[float, float]:
         return float(np.sum(mean**2 - 2 * stderr**2)) / residuals.shape[1]
 
     scaled = centres / (centres.std(axis=0) + 1e-300)
-    return gain(residuals, centres), gain(
-        residuals @ modes[:, -defaults.noise.MODES :], scaled @ modes[:, -defaults.noise.MODES :]
-    )
+    return gain(residuals, centres), gain(residuals @ modes[:, -tuning.MODES :], scaled @ modes[:, -tuning.MODES :])
 
 
 @dataclass(frozen=True)
@@ -132,20 +131,18 @@ def _softmax(logits: Array) -> tuple[Array, Array]:
 def mixture_noise(noise: Noise, workshop: Workshop) -> Noise | None:
     """The Gaussian ``noise`` with a better shape, if one gains enough in held-out likelihood."""
     by_site, in_modes = non_gaussianity(noise)
-    d, best = len(noise.centres), (defaults.noise.NOTABLE, None)
+    d, best = len(noise.centres), (tuning.NOTABLE, None)
     # A correlation can be kept only if the Gaussians of a site are no narrower than its share of the common noise.
     common = 0 if noise.correlation is None else 1 - np.linalg.eigvalsh(noise.correlation)[0]
-    if d > 1 and by_site * (1 - common) ** 2 > defaults.noise.NOTABLE / 2:
+    if d > 1 and by_site * (1 - common) ** 2 > tuning.NOTABLE / 2:
         best = max(
             best,
-            _mixture(noise, _MixtureHead(defaults.noise.SITE_STATES, False, common**0.5), workshop),
+            _mixture(noise, _MixtureHead(tuning.SITE_STATES, False, common**0.5), workshop),
             key=lambda pair: pair[0],
         )
-    if max(in_modes, by_site * min(4 / d, 1)) > defaults.noise.NOTABLE / 2:
+    if max(in_modes, by_site * min(4 / d, 1)) > tuning.NOTABLE / 2:
         best = max(
-            best,
-            _mixture(noise, _MixtureHead(defaults.noise.SHARED_STATES, True, 0.0), workshop),
-            key=lambda pair: pair[0],
+            best, _mixture(noise, _MixtureHead(tuning.SHARED_STATES, True, 0.0), workshop), key=lambda pair: pair[0]
         )
     return best[1]
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from treenet import defaults
+from treenet.defaults import perceptrons as tuning
 from treenet.inputs import child_seed
 from treenet.markov.learning import copula, noise, shapes
 from treenet.markov.learning.centre import Centre, CentreFit
@@ -36,14 +37,10 @@ class ShiftedFits:
     """The methods that take a problem fit a candidate, or give None if it would be one that was fitted before."""
 
     def __init__(self, problem: Problem, mapped: Groundwork, reports: dict[str, TrainingReport]) -> None:
-        rng, elements = (
-            np.random.default_rng(child_seed(problem.seed, 2)),
-            problem.group.elements(defaults.perceptrons.IMAGES + 1),
-        )
+        rng = np.random.default_rng(child_seed(problem.seed, 2))
+        elements = problem.group.elements(tuning.IMAGES + 1)
         elements = (
-            elements
-            if len(elements) <= defaults.perceptrons.IMAGES
-            else [problem.group.draw(rng) for _ in range(defaults.perceptrons.IMAGES)]
+            elements if len(elements) <= tuning.IMAGES else [problem.group.draw(rng) for _ in range(tuning.IMAGES)]
         )
         workshop = Workshop(elements, None, child_seed(problem.seed, 3), problem.options.progress, reports)
         self._mapped, self._fit = mapped, CentreFit(mapped.table, mapped.chart, workshop, mapped.shape)
@@ -89,7 +86,7 @@ class ShiftedFits:
 
     @cached_property
     def shaped(self) -> bool:
-        """Whether the noise is still far from Gaussian, with its widths and its logarithm taken. Ask after `log_normal`."""
+        """Whether the noise is still far from Gaussian, with its widths and logarithm taken. Ask after `log_normal`."""
         return sum(shapes.non_gaussianity(self._logged or self._gaussian)) > defaults.selection.SHAPED
 
     @cached_property

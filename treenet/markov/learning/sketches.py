@@ -11,6 +11,7 @@ import numpy as np
 
 from treenet import defaults
 from treenet.bases import Discrete
+from treenet.defaults import operator_sketches as tuning
 from treenet.fitting import Contest
 from treenet.functions import Density
 from treenet.inputs import Array
@@ -57,21 +58,12 @@ class Sketched(Conditional):
 
 def default_sketch(d: int, count: int, max_rank: int | None) -> ClusterSketch:
     """With many sites, products that hold an x are left out: they turn the normaliser negative far from the data."""
-    size = next(
-        (size for most, size in defaults.operator_sketches.SIZES if d <= most), defaults.operator_sketches.LEAST_SIZE
-    )
+    size = next((size for most, size in tuning.SIZES if d <= most), tuning.LEAST_SIZE)
     usual = size // defaults.sketches.PER_DEGREE
-    degree = (
-        max_rank - 1 if max_rank is not None and max_rank > max(usual, defaults.operator_sketches.USUAL_RANK) else usual
-    )
-    size = min(
-        size, max(count // defaults.operator_sketches.PAIRS_FOR_EACH, defaults.operator_sketches.FEWEST_FUNCTIONS)
-    )
+    degree = max_rank - 1 if max_rank is not None and max_rank > max(usual, tuning.USUAL_RANK) else usual
+    size = min(size, max(count // tuning.PAIRS_FOR_EACH, tuning.FEWEST_FUNCTIONS))
     return ClusterSketch(
-        size=size,
-        degree=degree,
-        kinds="x" * d + "y" * d,
-        products=None if d <= defaults.operator_sketches.MANY else [("y", "y")],
+        size=size, degree=degree, kinds="x" * d + "y" * d, products=None if d <= tuning.MANY else [("y", "y")]
     )
 
 
@@ -80,19 +72,11 @@ def _take_moments(problem: Problem, sites: Tree, sketch: Any, images: int = 1) -
     options, d = problem.options, problem.d
     elements = problem.group.elements(images)
     samples = problem.samples.map(partial(with_images, elements)) if len(elements) > 1 else problem.samples
-    usual = (
-        defaults.operator_sketches.THRESHOLD
-        if options.method == "paper" or d <= defaults.operator_sketches.MANY
-        else defaults.operator_sketches.SPARSE_THRESHOLD
-    )
+    usual = tuning.THRESHOLD if options.method == "paper" or d <= tuning.MANY else tuning.SPARSE_THRESHOLD
     threshold = usual if options.threshold is None else options.threshold
     # A moment that a symmetry leaves unchanged gains nothing from that image, so its error is larger than it looks.
     larger = min(len(elements), 2) ** 0.5
-    rank = (
-        defaults.operator_sketches.SMALL_RANK
-        if d <= defaults.operator_sketches.SMALL
-        else defaults.operator_sketches.USUAL_RANK
-    )
+    rank = tuning.SMALL_RANK if d <= tuning.SMALL else tuning.USUAL_RANK
     max_rank = options.max_rank or max(rank, (getattr(sketch, "degree", None) or 0) + 1)
     settings = SketchSettings(max_rank=max_rank, noise=larger, threshold=larger * threshold)
     moments = sketch_moments(
@@ -122,9 +106,9 @@ def _significant_degrees(problem: Problem, recipe: Recipe) -> tuple[int, int] | 
     if problem.options.degree is not None or problem.options.basis is not None:
         return None
     tensor = recipe.moments.density(
-        replace(recipe.settings, threshold=defaults.operator_sketches.SIGNIFICANT * recipe.settings.noise)
+        replace(recipe.settings, threshold=tuning.SIGNIFICANT * recipe.settings.noise)
     ).tensor
-    degrees = [defaults.operator_sketches.LEAST_DEGREE] * 2
+    degrees = [tuning.LEAST_DEGREE] * 2
     for node, core in zip(tensor.tree.nodes, tensor.cores, strict=True):
         for column in node.columns:
             last = min(int(np.flatnonzero(core.any(axis=1))[-1]) + 2, len(core) - 1)
@@ -149,7 +133,7 @@ def unresolved(recipe: Recipe) -> float:
 def _other_sketch(problem: Problem, recipe: Recipe) -> ClusterSketch:
     """A sharper sketch if the leaves need one; else a richer one for many sites and a plainer one for few."""
     sketch, most = recipe.sketch, max(basis.size for basis in problem.bases) - 1
-    if unresolved(recipe) > defaults.operator_sketches.UNRESOLVED and sketch.degree < most:
+    if unresolved(recipe) > tuning.UNRESOLVED and sketch.degree < most:
         return replace(sketch, degree=most, products=None)
     if sketch.products is not None:
         return replace(sketch, products=None)
@@ -160,10 +144,8 @@ def _variants(problem: Problem, recipe: Recipe) -> Iterator[dict[str, Any]]:
     """Changes to a recipe that need no new pass over the data."""
     options, settings = problem.options, recipe.settings
     if options.threshold is None:
-        yield from (
-            {"threshold": factor * settings.threshold} for factor in defaults.operator_sketches.OTHER_THRESHOLDS
-        )
-    yield {"noise": defaults.operator_sketches.OTHER_NOISE * settings.noise}
+        yield from ({"threshold": factor * settings.threshold} for factor in tuning.OTHER_THRESHOLDS)
+    yield {"noise": tuning.OTHER_NOISE * settings.noise}
     if options.max_rank is None:
         yield {"max_rank": settings.max_rank // 2}
 
@@ -187,11 +169,7 @@ def enter_first(contest: Contest[Sketched], trees: Sequence[Tree], *, plain: boo
     """One sketch on each tree. If it cannot win and is wanted only as a joint density, a ``plain`` one will do."""
     sketch = _given_sketch(contest.problem)
     if plain and contest.problem.options.sketch is None:
-        sketch = replace(
-            sketch,
-            size=min(sketch.size, defaults.operator_sketches.PLAIN[0]),
-            degree=min(sketch.degree, defaults.operator_sketches.PLAIN[1]),
-        )
+        sketch = replace(sketch, size=min(sketch.size, tuning.PLAIN[0]), degree=min(sketch.degree, tuning.PLAIN[1]))
     for k, sites in enumerate(trees[:1] if plain else trees):
         contest.enter(Attempt(f"tree {k}", partial(_fresh, sites, sketch, 1)))
 
@@ -203,11 +181,7 @@ def enter_others(contest: Contest[Sketched]) -> None:
         contest.enter(Attempt("other functions", partial(_fresh, recipe.sites, _other_sketch(problem, recipe), 1)))
     if problem.group.generators:
         contest.enter(
-            Attempt(
-                "images",
-                partial(_fresh, recipe.sites, contest.best.model.recipe.sketch, defaults.operator_sketches.IMAGES),
-            ),
-            margin=-1,
+            Attempt("images", partial(_fresh, recipe.sites, contest.best.model.recipe.sketch, tuning.IMAGES)), margin=-1
         )
 
     def vary(**changes: Any) -> None:

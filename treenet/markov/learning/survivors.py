@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import FullBasis
 from treenet.data import Block, Samples
+from treenet.defaults import survivors as tuning
 from treenet.errors import warn
 from treenet.fitting import Contest, fit_function
 from treenet.inputs import Array, child_seed
@@ -51,9 +51,9 @@ def _mean_weight(rows: Samples, dynamics: Dynamics, progress: bool | None) -> fl
     if callable(dynamics.rate):
         cause, remedy = "count, since the rate makes their weights so unequal", "shrink the domain or the rate's range"
     message = f"only about {effective:,.0f} of {count:,.0f} paths {cause}"
-    if effective < defaults.survivors.FEWEST:
+    if effective < tuning.FEWEST:
         raise ValueError(f"{message}, which is too few to learn from; use more paths or a shorter time, or {remedy}")
-    if effective < min(defaults.survivors.FEW[0], defaults.survivors.FEW[1] * count):
+    if effective < min(tuning.FEW[0], tuning.FEW[1] * count):
         warn(f"{message}, so the operator is mostly noise; use more paths or a shorter time, or {remedy}")
     return float(total / count)
 
@@ -97,14 +97,12 @@ def fit_survival(
     progress: bool | None,
 ) -> Survival:
     """From rows of a start, an end and a weight. Weights multiply along a path, so a product is tried first."""
-    points, scale = (
-        uniform_starts(box, defaults.survivors.CHECKS, child_seed(seed, 0)),
-        _mean_weight(rows, dynamics, progress),
-    )
+    points = uniform_starts(box, tuning.CHECKS, child_seed(seed, 0))
+    scale = _mean_weight(rows, dynamics, progress)
     blank = Survival(scale, _most(dynamics), None, None if dynamics.inside is None else _depth(dynamics.inside, points))
     deep = blank.depth is not None and len(np.unique(blank.depth(points.T))) > 2  # a boolean region has no depth
     contest: Contest[Survival] = Contest(
-        rows.split(int(min(defaults.survivors.HELD_OUT[0] * rows.summary().count, defaults.survivors.HELD_OUT[1])))
+        rows.split(int(min(tuning.HELD_OUT[0] * rows.summary().count, tuning.HELD_OUT[1])))
     )
     angles = [basis if basis is not None and basis.periodic else None for basis in bases]
     forms = [*[("product with the depth", True, 1)] * deep, ("product", False, 1)]
@@ -122,6 +120,6 @@ def surviving_pairs(survival: Survival, dynamics: Dynamics, block: Block) -> Blo
     rows = block.rows[block.rows[:, -1] > 0]
     if not callable(dynamics.rate):
         return Block(rows[:, :-1], None, block.start)
-    least = survival.scale * (defaults.survivors.LEAST_DIVISOR if dynamics.inside is None else 1)
+    least = survival.scale * (tuning.LEAST_DIVISOR if dynamics.inside is None else 1)
     means = np.maximum(survival(rows[:, : rows.shape[1] // 2]), least)
     return Block(rows[:, :-1], rows[:, -1] / means, block.start)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import trajectories as tuning
 from treenet.errors import warn
 from treenet.inputs import Array
 
@@ -83,7 +83,7 @@ def _clock_of_row_numbers(steps: Array, name: str, grouped: bool) -> Clock | Non
 
 
 def _near(steps: Array, step: float) -> Array:
-    return np.abs(steps - step) <= defaults.trajectories.JITTER * step
+    return np.abs(steps - step) <= tuning.JITTER * step
 
 
 def _usual_step(steps: Array) -> float:
@@ -101,7 +101,7 @@ def _without_weekends(clocks: Sequence[Clock]) -> Sequence[Clock]:
     days: list[Any] = [clock.days for clock in clocks]
     if any(dates is None or not np.is_busday(dates).all() or np.any(dates[1:] == dates[:-1]) for dates in days):
         return clocks
-    if _usual_step(np.concatenate([clock.steps for clock in clocks])) > (1 + defaults.trajectories.JITTER) * _DAY:
+    if _usual_step(np.concatenate([clock.steps for clock in clocks])) > (1 + tuning.JITTER) * _DAY:
         return clocks
     return [replace(c, steps=_DAY * np.busday_count(d[:-1], d[1:])) for c, d in zip(clocks, days, strict=True)]
 
@@ -113,13 +113,11 @@ def find_gaps(clocks: Sequence[Clock]) -> tuple[list[Array], float]:
     step = _usual_step(steps)
     gaps = [~_near(clock.steps, step) for clock in clocks]
     forward, used = steps[steps > 0] / (step or 1), np.mean(_near(steps, step))
-    uneven = np.count_nonzero(np.abs(forward - np.maximum(forward.round(), 1)) > defaults.trajectories.JITTER) / len(
-        steps
-    )
+    uneven = np.count_nonzero(np.abs(forward - np.maximum(forward.round(), 1)) > tuning.JITTER) / len(steps)
     if (
-        uneven > defaults.trajectories.UNEVEN
-        or used < 2 * defaults.trajectories.UNEVEN
-        or any(gap.all() and len(gap) >= defaults.trajectories.FEW_STEPS for gap in gaps)
+        uneven > tuning.UNEVEN
+        or used < 2 * tuning.UNEVEN
+        or any(gap.all() and len(gap) >= tuning.FEW_STEPS for gap in gaps)
     ):
         warn(
             f"the frames are unevenly spaced in their index, so only the {used:.0%} of steps that are about "

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import variables_of
+from treenet.defaults import trajectories as tuning
 from treenet.errors import warn
 from treenet.inputs import Array, as_count, as_floats, as_rows, require_finite, row_index
 from treenet.markov.learning.runs import TIME_NAMES, names_runs, runs_in
@@ -112,7 +112,7 @@ def _pieces(rows: Array, gaps: Any, absent: Array) -> list[Array]:
 
 
 def _warn_of_label_columns(rows: Array, variables: Sequence[Hashable]) -> None:
-    for variable, column in zip(variables, rows[: defaults.trajectories.CORNER].T, strict=False):
+    for variable, column in zip(variables, rows[: tuning.CORNER].T, strict=False):
         if str(variable).lower() in TIME_NAMES and len(column) > 16 and np.all(column[1:] > column[:-1]):
             warn(f"column {variable!r} looks like the time, but is fitted as a variable; make it the index, or drop it")
         elif names_runs(variable) and len(column) and np.all(column % 1 == 0):
@@ -126,12 +126,7 @@ def _warn_if_swapped(runs: Sequence[Array]) -> None:
     """Times passed as runs: then consecutive runs resemble each other, and consecutive frames do not."""
     if len(runs) < 2 or len({run.shape for run in runs}) > 1 or len(runs[0]) < 2:
         return
-    x = np.stack(
-        [
-            run[-defaults.trajectories.CORNER :, : defaults.trajectories.CORNER]
-            for run in runs[-defaults.trajectories.CORNER :]
-        ]
-    ).astype(float)
+    x = np.stack([run[-tuning.CORNER :, : tuning.CORNER] for run in runs[-tuning.CORNER :]]).astype(float)
     spread = x.std(axis=(0, 1))
     x = x[:, :, spread > 0] / spread[spread > 0]
     if not x.size:
@@ -139,9 +134,7 @@ def _warn_if_swapped(runs: Sequence[Array]) -> None:
     between_runs = np.mean(np.diff(x[:, x.shape[1] // 2 :], axis=0) ** 2)  # later frames, since starts may be sorted
     between_frames = np.mean(np.diff(x, axis=1) ** 2)
     # Among independent values, a mean squared difference is twice the variance.
-    closer = between_runs < (1 - defaults.trajectories.CLEARLY * np.sqrt(8 / (len(x) * x.shape[1]))) * min(
-        between_frames, 2
-    )
+    closer = between_runs < (1 - tuning.CLEARLY * np.sqrt(8 / (len(x) * x.shape[1]))) * min(between_frames, 2)
     if x.shape[1] > 16:
         unrelated = between_frames > x.var(axis=1).mean()
     else:

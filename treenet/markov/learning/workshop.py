@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import perceptrons as tuning
 from treenet.inputs import Array, child_seed
 from treenet.markov.learning.bases import padded
 from treenet.markov.learning.groups import Element
@@ -31,11 +31,11 @@ class Design(NamedTuple):
     layers: int = 4
 
 
-NARROW = Design(*defaults.perceptrons.NARROW)
-WIDE = Design(*defaults.perceptrons.WIDE)
-TIED = Design(*defaults.perceptrons.TIED)
-DISTANT = Design(*defaults.perceptrons.DISTANT)
-SITEWISE = Design(*defaults.perceptrons.SITEWISE)
+NARROW = Design(*tuning.NARROW)
+WIDE = Design(*tuning.WIDE)
+TIED = Design(*tuning.TIED)
+DISTANT = Design(*tuning.DISTANT)
+SITEWISE = Design(*tuning.SITEWISE)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Workshop:
         held, seed = table.held(rows), child_seed(self.seed, *name.encode())
         width, stencils, averages, budget = _plan(design, table.count * len(rows), lattice)
         spread = held.rows[:, : len(sources)]
-        box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), defaults.perceptrons.MARGIN)
+        box = padded(np.column_stack([spread.min(axis=0), spread.max(axis=0)]), tuning.MARGIN)
         start = maps.Perceptron.random(
             (len(sources) // sites, width, outputs // sites), stencils, box, np.random.default_rng(seed), averages
         )
@@ -102,7 +102,7 @@ class Workshop:
                 budget,
                 lambda flat: float(np.average(objective.losses(flat, held.rows), weights=held.weights)),
                 seed,
-                hopeless=lambda losses, spent: spent > defaults.perceptrons.PATIENCE and min(losses[1:]) > losses[0],
+                hopeless=lambda losses, spent: spent > tuning.PATIENCE and min(losses[1:]) > losses[0],
                 label=name,
                 progress=self.progress,
             )
@@ -126,10 +126,8 @@ def arranged(fields: Sequence[Field], lattice: Lattice | None) -> Array:
 
 def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, list[Array], Any, Budget]:
     """The width, the stencils, the averages and the budget for ``count`` pairs."""
-    growth, (channels, sites) = (
-        count / defaults.perceptrons.REFERENCE,
-        (1, 1) if lattice is None else lattice.cells.shape,
-    )
+    growth = count / tuning.REFERENCE
+    channels, sites = (1, 1) if lattice is None else lattice.cells.shape
     width = 4 * round(design.width * np.clip(growth**0.25, 0.5, 4) * channels**0.5 / 4)
     stencils = [np.arange(sites)[None]] * design.layers
     averages, rows = None, design.rows * growth**0.5
@@ -141,7 +139,7 @@ def _plan(design: Design, count: int, lattice: Lattice | None) -> tuple[int, lis
         below_top = np.arange(2 * axes)[::-1] * (2 if axes == 1 else 1)
         for layer, top in ((3, lattice.levels - 1), (4, lattice.levels)):  # between local layers
             depths[layer, 1:] = axes * np.maximum(top - below_top, 1)
-        averages, rows = (lattice.ladder, depths), rows * min(sites / defaults.perceptrons.DISTANT_SITES, 1) / axes**0.5
+        averages, rows = (lattice.ladder, depths), rows * min(sites / tuning.DISTANT_SITES, 1) / axes**0.5
     epochs = np.clip(rows / (count * sites), 0.25, 100)
     batch = max(min(design.batch // sites, max(count // 16, 32)), 8)
     return width, stencils, averages, Budget(float(epochs), batch, design.rate, 6)

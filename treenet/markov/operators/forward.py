@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import overlap, table
+from treenet.defaults import queries as tuning
 from treenet.errors import DomainError, SizeError, warn
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_floats, as_rows, child_seed, require_finite
@@ -87,7 +87,7 @@ class Initial:
         where = f"the operator's domain ({domains}{', ...' * (box.dim > 3)})"
         if not self.share > 0:
             raise DomainError(f"all of q lies outside {where}; learn the operator on a box that holds it")
-        if self.outside_mass > defaults.queries.NOTABLE_SHARE:
+        if self.outside_mass > tuning.NOTABLE_SHARE:
             warn(
                 f"{self.outside_mass:.2%} of the initial mass lies outside {where} and was left out; "
                 "learn the operator on a wider box to keep it"
@@ -163,7 +163,7 @@ def contracted(initial: Initial, joint: Conditional, *, insist: bool) -> Density
     tensor = joint.integrate_out("x", moments)
     mass = float(rescaled(*sweep(tensor, lambda j: joint.y_bases[j].means)))
     mass *= initial.start.kept / initial.share
-    if not 1 / defaults.queries.TRUSTED_MASS < mass < defaults.queries.TRUSTED_MASS:
+    if not 1 / tuning.TRUSTED_MASS < mass < tuning.TRUSTED_MASS:
         doubt = (
             f"the forward solution had mass {mass:.3g} before renormalising, not 1, so it cannot be trusted: q is too "
             "narrow for the fitted operator in this many dimensions; use more paths, a smaller box or a wider q"
@@ -189,7 +189,7 @@ def sampled(initial: Initial, model: Model, n: int, seed: np.random.SeedSequence
     valid = model.valid(x)
     if np.count_nonzero(valid) < 2:
         raise DomainError("the operator is not defined where q has its mass; learn it from starts that cover q")
-    if 1 - valid.mean() > defaults.queries.NOTABLE_SHARE:
+    if 1 - valid.mean() > tuning.NOTABLE_SHARE:
         warn(
             f"{1 - valid.mean():.2%} of the initial mass lies where the fitted density of start points is not "
             "positive, and was left out, so the forward solution cannot be trusted; use more paths or a wider q"

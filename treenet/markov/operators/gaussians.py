@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from treenet import defaults
+from treenet.defaults import queries as tuning
 from treenet.functions import Additive, Separable, TreeFunction, terms_of, values_of
 from treenet.inputs import Array
 from treenet.markov.operators import terminal
@@ -62,7 +62,7 @@ def _factors(correlation: Array | None) -> tuple[Array, float]:
 def node_count(correlation: Array | None) -> int:
     """The fewest that `factor_rule` takes."""
     factors = _factors(correlation)[0].shape[1]
-    return 2 ** (1 + int(np.ceil(np.log2(max(defaults.queries.NODES, 2 * factors))))) if factors else 1
+    return 2 ** (1 + int(np.ceil(np.log2(max(tuning.NODES, 2 * factors))))) if factors else 1
 
 
 def factor_rule(correlation: Array | None, doublings: int = 0) -> tuple[Array, float]:
@@ -107,7 +107,7 @@ class Leaves:
     @property
     def refinable(self) -> bool:
         """Whether there is a quadrature, and four times its nodes can be afforded."""
-        return self._offsets.shape[1] > 1 and 4 * self._offsets.size <= defaults.queries.LOOKUPS
+        return self._offsets.shape[1] > 1 and 4 * self._offsets.size <= tuning.LOOKUPS
 
     def mean(self, law: Law, slopes: Law | None = None, scale: float = 1.0) -> Array:
         """``scale`` times the function's mean at each point. Its derivatives in the law are added to ``slopes``."""
@@ -237,14 +237,14 @@ class Mixed:
         while leaves.refinable:
             finer = next(rules)
             rough, fine = leaves.mean(self._probes), finer.mean(self._probes)
-            if np.abs(rough - fine).mean() <= defaults.queries.QUADRATURE * fine.std():
+            if np.abs(rough - fine).mean() <= tuning.QUADRATURE * fine.std():
                 break
             leaves = finer
         return leaves
 
     @cached_property
     def _probes(self) -> Law:
-        levels = np.random.default_rng(0).uniform(0.05, 0.95, (len(self._model.x_bases), defaults.queries.PROBES))
+        levels = np.random.default_rng(0).uniform(0.05, 0.95, (len(self._model.x_bases), tuning.PROBES))
         starts = [basis.measure.quantile(own) for basis, own in zip(self._model.x_bases, levels, strict=True)]
         return self._model.split(self._model.law(np.array(starts)))
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import Fourier, FullBasis, Legendre, Mapped, bases_for
+from treenet.defaults import queries as tuning
 from treenet.functions import Density
 from treenet.inputs import Array, as_count, as_seed, child_seed, frozen
 from treenet.markov.operators.gaussians import Law, Leaves, Mixed, node_count
@@ -107,7 +107,7 @@ class Shifted(Model):
 
     @property
     def wave_draws(self) -> int | None:  # type: ignore[override]
-        return defaults.queries.WAVE_DRAWS if self.warps is not None or self.logged.any() else None
+        return tuning.WAVE_DRAWS if self.warps is not None or self.logged.any() else None
 
     def axis(self, j: int) -> Axis:
         """Without a warp, widths are rounded to powers of 2, so that like sites share their tables."""
@@ -148,10 +148,8 @@ class Shifted(Model):
         centres, widths = (centres - middle).astype(np.float32), widths.astype(np.float32)
 
         def each(rates: Array, share: Any) -> Array:
-            phases, sizes = (
-                centres * rates.astype(np.float32),
-                np.exp(-share / 2 * (widths * rates.astype(np.float32)) ** 2),
-            )
+            phases = centres * rates.astype(np.float32)
+            sizes = np.exp(-share / 2 * (widths * rates.astype(np.float32)) ** 2)
             return sizes * np.cos(phases) + 1j * (sizes * np.sin(phases))
 
         sites = [
@@ -161,11 +159,9 @@ class Shifted(Model):
         for rates in np.take_along_axis(frequencies[None], picks, axis=2):
             scaled, values, shares = widths * rates, each(rates, 1), weights[:, 0]
             if weights.shape[1] > 1:  # then the dependence is counted at each site's average width
-                scaled, values, shares = (
-                    (weights * scaled).sum(axis=0)[None],
-                    (weights * values).sum(axis=0)[None],
-                    np.ones(1),
-                )
+                scaled = (weights * scaled).sum(axis=0)[None]
+                values = (weights * values).sum(axis=0)[None]
+                shares = np.ones(1)
             coupling = 0 if others is None else -(scaled * (others @ scaled)).sum(axis=1) / 2
             with np.errstate(divide="ignore"):
                 logs = np.log(np.abs(values)).sum(axis=1) + 1j * np.angle(values).sum(axis=1, dtype=float)
@@ -179,9 +175,9 @@ class Shifted(Model):
             table = Smoothed(partial(_sines, own), self.axis(j))(law.centres[:, j], law.widths[:, j], False)[0, :, 0]
             sites.append(table[:lone] + 1j * table[lone:])
         rates, rng = np.take_along_axis(frequencies[None], picks, axis=2).T, np.random.default_rng(0)
-        step, across = max(_DRAWN // (defaults.queries.WAVE_DRAWS * self.dim), 1), []
+        step, across = max(_DRAWN // (tuning.WAVE_DRAWS * self.dim), 1), []
         for part in (slice(first, first + step) for first in range(0, len(rates), step)):
-            ends = self._held(self._drawn(Law(*(own[..., part] for own in law)), defaults.queries.WAVE_DRAWS, rng)[3])
+            ends = self._held(self._drawn(Law(*(own[..., part] for own in law)), tuning.WAVE_DRAWS, rng)[3])
             across.append(np.exp(1j * (ends @ rates[part])).mean(axis=1))
         return np.array(sites), np.vstack(across).T
 
@@ -237,7 +233,7 @@ class Shifted(Model):
         states, normal, widths, y = self._drawn(law, n, np.random.default_rng(seed))
         heights, slopes = at(y), np.empty_like(y)
         for j, unit in enumerate(np.eye(self.dim)):
-            step = np.maximum(defaults.queries.NUDGE * widths[..., j], 1e-6 * np.ptp(self._ranges[j]))
+            step = np.maximum(tuning.NUDGE * widths[..., j], 1e-6 * np.ptp(self._ranges[j]))
             slopes[..., j] = (at(y + step[..., None] * unit) - at(y - step[..., None] * unit)) / (2 * step)
         heights = (heights - heights.mean(axis=1, keepdims=True))[..., None] * n / max(n - 1, 1)
         parts = [
@@ -251,27 +247,25 @@ class Shifted(Model):
         own = self.y_bases[j]
         if own.periodic:
             return Fourier(
-                defaults.queries.DEGREE // 2
-                + int(min(np.ptp(own.domain) / (high - low), 4) * defaults.queries.DEGREE // 4),
-                own.domain,
+                tuning.DEGREE // 2 + int(min(np.ptp(own.domain) / (high - low), 4) * tuning.DEGREE // 4), own.domain
             )
         least = 1e-9 * max(abs(low), abs(high), np.ptp(own.domain))  # a coordinate may have no noise at all
         low, high = np.clip([low - least, high + least], *own.domain)
-        return Legendre(defaults.queries.DEGREE, (low, high))
+        return Legendre(tuning.DEGREE, (low, high))
 
     def bases_for_ends(self, ends: Array) -> Sequence[FullBasis]:
         """Over their range, which may be a small part of the model's; under their marginal if its tails are long."""
         low, high, std = ends.min(axis=0), ends.max(axis=0), ends.std(axis=0)
         bases = [self._covering(j, low[j] - std[j] / 2, high[j] + std[j] / 2) for j in range(self.dim)]
         for j, basis in enumerate(bases):
-            if not basis.periodic and high[j] - low[j] > 2 * defaults.queries.TAILS * std[j] > 0:
-                bases[j] = Mapped.from_samples(Legendre(defaults.queries.DEGREE // 2), ends[:, j], domain=basis.domain)
+            if not basis.periodic and high[j] - low[j] > 2 * tuning.TAILS * std[j] > 0:
+                bases[j] = Mapped.from_samples(Legendre(tuning.DEGREE // 2), ends[:, j], domain=basis.domain)
         return bases
 
     def density_at(self, point: Array) -> Density:
         """The marginals are exact. The dependence between sites is sketched from draws."""
         weights, centres, widths = (part[..., 0] for part in self._law_at(point[None]))
-        reach = np.where(weights > defaults.queries.LIGHT, defaults.queries.TAILS * widths, np.nan)
+        reach = np.where(weights > tuning.LIGHT, tuning.TAILS * widths, np.nan)
         bent = self.logged | (self.warps is not None)
         ranges = np.array([np.nanmin(centres - reach, axis=0), np.nanmax(centres + reach, axis=0)])
         bases = [self._covering(j, *ends) for j, ends in enumerate(np.where(bent, self._held(ranges), ranges).T)]
@@ -283,7 +277,7 @@ class Shifted(Model):
         marginals = [moments / moments[0] for moments in marginals]
         if self.dim == 1 or (self.correlation is None and self._shared == 1):
             return Density(TreeTensor.product(self.sites, marginals), bases, floor=1e-9)
-        draws = self.draw(point[None], defaults.queries.DRAWS, as_seed(0))[0]
+        draws = self.draw(point[None], tuning.DRAWS, as_seed(0))[0]
         return Density(with_marginals(sketch(draws, self.sites, bases).tensor, marginals), bases)
 
 
@@ -303,6 +297,6 @@ def _sines(frequencies: Array, y: Array) -> Array:
 
 def _normal_rule() -> tuple[Array, Array]:
     """Even nodes, which are fine enough for the roughest function of a transition's bases."""
-    nodes = np.linspace(-defaults.queries.TAILS, defaults.queries.TAILS, 1024)
+    nodes = np.linspace(-tuning.TAILS, tuning.TAILS, 1024)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()

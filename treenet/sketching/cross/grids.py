@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases.basis import FullBasis
 from treenet.bases.families import Legendre
 from treenet.bases.measures import Domain
+from treenet.defaults import cross as tuning
 from treenet.inputs import Array, frozen
 from treenet.network import svd
 from treenet.sketching.cross.maxvol import maxvol
@@ -41,11 +41,11 @@ class Grid(NamedTuple):
         return cls(basis, nodes[chosen], coordinates, vh[:rank].T / s[:rank] / lengths[:, None], rank)
 
     @classmethod
-    def nested(cls, domain: Domain, size: int = defaults.cross.FIRST_SIZE) -> Grid:
+    def nested(cls, domain: Domain, size: int = tuning.FIRST_SIZE) -> Grid:
         """A grid for Legendre polynomials that starts with the points of every smaller one."""
         basis = Legendre(size - 1, domain)
         points = basis.measure.quantile((_leja()[:size] + 1) / 2)
-        return cls(basis, points, _leja_coordinates(size), np.eye(size), defaults.cross.LARGEST_SIZE)
+        return cls(basis, points, _leja_coordinates(size), np.eye(size), tuning.LARGEST_SIZE)
 
     @property
     def size(self) -> int:
@@ -59,11 +59,11 @@ class Grid(NamedTuple):
 @cache
 def _leja() -> Array:
     """Points of (-1, 1), each as far as it can be from those before it, weighted for errors in mean square."""
-    count = 32 * defaults.cross.LARGEST_SIZE + 1
+    count = 32 * tuning.LARGEST_SIZE + 1
     candidates = np.cos(np.pi * (np.arange(count) + 0.5) / count)
     distance = (1 - candidates**2) ** 0.25 * (1 + candidates / 8)  # the tilt breaks ties, and keeps off the centre
     points = []
-    for _ in range(defaults.cross.LARGEST_SIZE):
+    for _ in range(tuning.LARGEST_SIZE):
         points.append(candidates[np.argmax(distance)])
         distance *= 2 * np.abs(candidates - points[-1])
     return frozen(points)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import cross as tuning
 from treenet.functions import TreeFunction
 from treenet.inputs import Array
 from treenet.network import Node, Tree, TreeTensor, check_size
@@ -45,7 +45,7 @@ class Allowance(NamedTuple):
 
 def _width(rank: int) -> int:
     """The columns of a table that can vouch for this rank."""
-    return rank + defaults.cross.SPARE_COLUMNS + int(defaults.cross.SPARE_SHARE * rank) if rank else 1
+    return rank + tuning.SPARE_COLUMNS + int(tuning.SPARE_SHARE * rank) if rank else 1
 
 
 def _as_skeleton(grid: Grid, column: int) -> Skeleton:
@@ -237,10 +237,10 @@ class Cross:
         predicted, blocks = [], []
         for j in fixed:
             grid, table = self.grids[j], self.tables[self.tree.node_of(self.tree.variables[j]).index]
-            fibres = np.arange(defaults.cross.BASIS_CHECKS) % len(table.columns)
-            x = grid.basis.measure.quantile(self.rng.random(defaults.cross.BASIS_CHECKS))
+            fibres = np.arange(tuning.BASIS_CHECKS) % len(table.columns)
+            x = grid.basis.measure.quantile(self.rng.random(tuning.BASIS_CHECKS))
             predicted.append(grid.interpolated(table.values[:, fibres], x))
-            part, entries = Skeleton(x[:, None], [j], x), np.c_[np.arange(defaults.cross.BASIS_CHECKS), fibres]
+            part, entries = Skeleton(x[:, None], [j], x), np.c_[np.arange(tuning.BASIS_CHECKS), fibres]
             blocks.append(_points([part], self.pool.points[table.columns], entries))
         values = self.box.gathered(chain.from_iterable(blocks))
         scale = max(rms(values), rms(self.pool.values)) if fixed else 0.0

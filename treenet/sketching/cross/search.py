@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treenet import defaults
+from treenet.defaults import cross as tuning
 from treenet.errors import warn
 from treenet.functions import TreeFunction
 from treenet.inputs import DEFAULT_SEED, Array, Seed, as_count, as_positive, as_seed
@@ -82,7 +82,7 @@ def _check_points(d: int) -> int:
 
 def _search(problem: Problem, box: BlackBox, budget: int, seed: Seed) -> _Outcome:
     bases, least = [grid.basis for grid in problem.grids], least_cost(problem.work, problem.grids)
-    spare = budget - least - 2 * defaults.cross.LEAST_CHECKS
+    spare = budget - least - 2 * tuning.LEAST_CHECKS
     if spare < 0:
         raise ValueError(f"max_evaluations is {budget}, but even rank 1 takes {budget - spare} here; raise it")
     context: list[Any] = ["interpolate", problem.tree, bases, problem.max_rank, problem.rtol]
@@ -90,13 +90,9 @@ def _search(problem: Problem, box: BlackBox, budget: int, seed: Seed) -> _Outcom
         probes = random_points(bases, PROBE_POINTS, np.random.default_rng(as_seed(DEFAULT_SEED, *context)))
         context += [f"{value:.6g}" for value in box.probe(probes)]  # they stand for the function, less its last bits
     rng = np.random.default_rng(as_seed(seed, *context))
-    n = min(
-        _check_points(len(bases)),
-        max(budget // 20, defaults.cross.LEAST_CHECKS),
-        (budget - box.evaluations - least) // 2,
-    )
+    n = min(_check_points(len(bases)), max(budget // 20, tuning.LEAST_CHECKS), (budget - box.evaluations - least) // 2)
     held_out = Sample(box, bases, n, rng)
-    if len(bases) <= 16 and problem.whole_size <= min(defaults.cross.SMALL_GRID, budget - box.evaluations):
+    if len(bases) <= 16 and problem.whole_size <= min(tuning.SMALL_GRID, budget - box.evaluations):
         return _at_once(problem, box, held_out)
     pool = Sample(box, bases, n, rng)
     outcome = _in_passes(problem, Cross(box, problem.work, problem.grids, pool, rng), budget, held_out)
@@ -115,7 +111,7 @@ def _at_once(problem: Problem, box: BlackBox, held_out: Sample) -> _Outcome:
 def _next_allowance(problem: Problem, cross: Cross, idle: int, left: int) -> Allowance | None:
     """Room for ranks to double and for grids to grow 16-fold, or for as much of that as ``left`` evaluations buy."""
     ranks, sizes = cross.ranks, np.array([grid.size for grid in cross.grids])
-    for growth in defaults.cross.GROWTHS:
+    for growth in tuning.GROWTHS:
         allowance = Allowance(
             np.minimum(ranks + np.ceil(growth * (ranks + 4)).astype(int), problem.limits),
             np.minimum(sizes + np.ceil(growth * 15 * sizes).astype(int), [grid.limit for grid in cross.grids]),
@@ -128,26 +124,26 @@ def _next_allowance(problem: Problem, cross: Cross, idle: int, left: int) -> All
 
 def _in_passes(problem: Problem, cross: Cross, budget: int, held_out: Sample) -> _Outcome:
     """The best function of any pass. The tolerance of each table follows what the held-out error still needs."""
-    goal, floor, idle, passes = problem.rtol / defaults.cross.MARGIN, 0.0, 0, 0
-    tolerance = max(goal, defaults.cross.FIRST_AIM) / math.sqrt(len(problem.work.nodes))
+    goal, floor, idle, passes = problem.rtol / tuning.MARGIN, 0.0, 0, 0
+    tolerance = max(goal, tuning.FIRST_AIM) / math.sqrt(len(problem.work.nodes))
     best: tuple[float, Any] = (math.inf, None)
     while allowance := _next_allowance(problem, cross, idle, budget - cross.box.evaluations):
         function = problem.finish(cross.advance(allowance, tolerance), cross.grids, cross.needed)
         passes += 1
         # The pool was fitted to, so it cannot vouch for the function, but it can expose what the other points miss.
         error = max(held_out.error(function), cross.learn_from(function))
-        idle = 0 if error < defaults.cross.PROGRESS * best[0] else idle + 1
+        idle = 0 if error < tuning.PROGRESS * best[0] else idle + 1
         best = min(best, (error, function), key=lambda pair: pair[0])
         if best[0] <= goal:
             return _Outcome(*best, "converged", passes)
-        if defaults.cross.BASIS_CHECKS * len(cross.grids) <= (budget - cross.box.evaluations) // 4:
+        if tuning.BASIS_CHECKS * len(cross.grids) <= (budget - cross.box.evaluations) // 4:
             floor = cross.basis_error()
-        if floor > max(100 * NOISE, goal) and best[0] <= defaults.cross.NEAR_FLOOR[min(idle, 2)] * floor:
+        if floor > max(100 * NOISE, goal) and best[0] <= tuning.NEAR_FLOOR[min(idle, 2)] * floor:
             return _Outcome(*best, "basis", passes)
         growing = (cross.held_back & (cross.ranks != problem.limits)).any()
         if idle > 2 and not growing:
             return _Outcome(*best, problem.blame(best[1], "stalled"), passes)
         if not growing:
-            factor = np.clip(defaults.cross.TIGHTENING[1] * max(goal, floor) / error, *defaults.cross.TIGHTENING)
+            factor = np.clip(tuning.TIGHTENING[1] * max(goal, floor) / error, *tuning.TIGHTENING)
             tolerance = max(tolerance * factor, NOISE)
     return _Outcome(*best, "budget", passes)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from treenet import defaults
 from treenet.bases import BSpline, Discrete, Fourier, FullBasis, Legendre, Mapped
 from treenet.bases.derived import Orthonormalised
+from treenet.defaults import latent_density as tuning
 from treenet.inputs import Array
 
 _FLOOR = 1e-7  # under every bump, which keeps likelihoods finite and rounding errors from turning a sum negative
@@ -33,18 +33,14 @@ def bump_basis(basis: FullBasis) -> FullBasis:
 
 def cells_of(basis: FullBasis, values: Array) -> Array:
     """The cell of each value."""
-    return (
-        values
-        if basis.measure.discrete
-        else np.minimum(basis.measure.cdf(values) * defaults.latent_density.CELLS, defaults.latent_density.CELLS - 1)
-    )
+    return values if basis.measure.discrete else np.minimum(basis.measure.cdf(values) * tuning.CELLS, tuning.CELLS - 1)
 
 
 def _points(basis: FullBasis) -> Array:
     """The middle of each cell."""
     if basis.measure.discrete:
         return np.arange(basis.domain[1] + 1)
-    return basis.measure.quantile((np.arange(defaults.latent_density.CELLS) + 0.5) / defaults.latent_density.CELLS)
+    return basis.measure.quantile((np.arange(tuning.CELLS) + 0.5) / tuning.CELLS)
 
 
 def _korovkin(basis: Legendre | Fourier) -> Array:

@@ -2,7 +2,7 @@
 
 With ``Z(B)`` the contraction with likelihoods ``B`` on the legs of y, the model is ``p(y | x) = Z(B) / Z(1)``. It gains
 
-    sum over j of log p(y_j | x)  +  defaults.latent.JOINT_WEIGHT * log p(y | x).
+    sum over j of log p(y_j | x)  +  tuning.JOINT_WEIGHT * log p(y | x).
 
 The first term sees only what x says about y. On its own the second would spend nearly all states on how the y's
 depend on each other.
@@ -17,6 +17,7 @@ import numpy as np
 
 from treenet import defaults
 from treenet.bases import Fourier, Legendre
+from treenet.defaults import latent as tuning
 from treenet.inputs import Array
 from treenet.training.descent import Parameters
 from treenet.training.latent.bumps import Bumps
@@ -96,7 +97,7 @@ class ConditionalObjective:
         legs = model.legs(tables, features)
         first = sum(model.states[: self._sites])
         ends = legs[first:].reshape(self._sites, -1, n)
-        joint_cores, joint_legs = model.network(cores, legs, defaults.latent.JOINT_WEIGHT * ones)
+        joint_cores, joint_legs = model.network(cores, legs, tuning.JOINT_WEIGHT * ones)
 
         likelihoods = ends.copy()
         ends[:] = 1
@@ -107,7 +108,7 @@ class ConditionalObjective:
         np.minimum(likelihoods * (_NUDGE * inverse) + (1 - _NUDGE), 1.5, out=ends)
         nudged_cores, nudged_legs = model.network(cores, legs, ones / _NUDGE)
 
-        free_weight = 1 / _NUDGE + defaults.latent.JOINT_WEIGHT
+        free_weight = 1 / _NUDGE + tuning.JOINT_WEIGHT
         joint_legs[:first] += nudged_legs[:first] - free_weight * free_legs[:first]
         joint_legs[first:] += (states * inverse).reshape(-1, n)
         return model.gradient(features, joint_cores + nudged_cores - free_weight * free_cores, joint_legs)
@@ -119,9 +120,7 @@ def _smoother(bumps: Bumps) -> Array:
     if bumps.basis.measure.discrete:
         return np.eye(size, dtype=np.float32)
     modes = (
-        Fourier(defaults.latent.SMOOTH_MODES // 2, (0, 1))
-        if bumps.basis.periodic
-        else Legendre(defaults.latent.SMOOTH_MODES - 1, (0, 1))
+        Fourier(tuning.SMOOTH_MODES // 2, (0, 1)) if bumps.basis.periodic else Legendre(tuning.SMOOTH_MODES - 1, (0, 1))
     )
-    rows = modes.rows(bumps.levels) * defaults.latent.SMOOTH_RATE / np.maximum(np.arange(modes.size), 1)[:, None]
+    rows = modes.rows(bumps.levels) * tuning.SMOOTH_RATE / np.maximum(np.arange(modes.size), 1)[:, None]
     return np.vstack([rows, np.zeros((size, size))])[:size].astype(np.float32)

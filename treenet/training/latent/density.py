@@ -19,6 +19,7 @@ from treenet import defaults
 from treenet.bases import FullBasis, Mapped
 from treenet.bases.families import level_splines
 from treenet.data import Block, Samples
+from treenet.defaults import latent_density as tuning
 from treenet.functions import Density
 from treenet.inputs import Array
 from treenet.network import Node, Tree
@@ -43,12 +44,10 @@ class _Fit:
         """The E step."""
         model, tables, weights = self.model, self.tables, _weights(cells)
         total = np.zeros(model.size)
-        for start in range(0, len(weights), defaults.latent_density.BATCH):
-            features = model.features(cells.rows[start : start + defaults.latent_density.BATCH].T)
+        for start in range(0, len(weights), tuning.BATCH):
+            features = model.features(cells.rows[start : start + tuning.BATCH].T)
             slopes = model.network(
-                tables[: model.network.size],
-                model.legs(tables, features),
-                weights[start:][: defaults.latent_density.BATCH],
+                tables[: model.network.size], model.legs(tables, features), weights[start:][: tuning.BATCH]
             )
             total += model.gradient(features, *slopes)
         return total * tables
@@ -56,10 +55,7 @@ class _Fit:
     def loss(self, cells: Block) -> float:
         """Minus the mean log density, over that of the bases' measures."""
         model, tables = self.model, self.tables
-        parts = (
-            cells.rows[start : start + defaults.latent_density.BATCH].T
-            for start in range(0, len(cells.rows), defaults.latent_density.BATCH)
-        )
+        parts = (cells.rows[start : start + tuning.BATCH].T for start in range(0, len(cells.rows), tuning.BATCH))
         logs = [model.network.logs(tables[: model.network.size], model.legs(tables, model.features(p))) for p in parts]
         return -float(np.average(np.concatenate(logs), weights=cells.weights))
 
@@ -70,13 +66,10 @@ class _Fit:
         for step in range(steps):
             batches = (
                 batches
-                or np.split(
-                    rng.permutation(len(weights)),
-                    range(defaults.latent_density.BATCH, len(weights), defaults.latent_density.BATCH),
-                )[::-1]
+                or np.split(rng.permutation(len(weights)), range(tuning.BATCH, len(weights), tuning.BATCH))[::-1]
             )
             batch = batches.pop()
-            batches = batches if batches and len(batches[-1]) == defaults.latent_density.BATCH else []
+            batches = batches if batches and len(batches[-1]) == tuning.BATCH else []
             rate = 1.0 if len(batch) == len(weights) else min(0.5, 0.05 + 1.2 * (1 - step / steps) ** 2)
             fresh = fit.expected_counts(cells.where(batch)) * (weights.sum() / weights[batch].sum())
             fit = replace(fit, counts=(1 - rate) * fit.counts + rate * fresh)
@@ -91,14 +84,14 @@ def _nearby(start: Node) -> tuple[list[int], Array]:
     """The columns nearest to a node, and a weight for each."""
     found: dict[int, int] = {}
     queue: deque[tuple[Node, Node | None, int]] = deque([(start, None, 0)])
-    while queue and len(found) < defaults.latent_density.NEIGHBOURS:
+    while queue and len(found) < tuning.NEIGHBOURS:
         node, source, distance = queue.popleft()
         found.update(dict.fromkeys(node.columns, distance))
         queue.extend(
             (n, node, distance + 1) for n in (*node.children, node.parent) if n is not None and n is not source
         )
     distances = np.array(list(found.values()), np.float32)
-    return list(found), defaults.latent_density.FALL_OFF ** (distances - distances.min())[:, None]
+    return list(found), tuning.FALL_OFF ** (distances - distances.min())[:, None]
 
 
 def _soft_clusters(points: Array, centres: Array) -> Array:
@@ -120,7 +113,7 @@ def _first_fit(model: LatentTree, cells: Block, rng: np.random.Generator) -> _Fi
     n = min(int(np.count_nonzero(weights)), max(48 * states, 1024))
     chosen = cells.rows[rng.choice(len(weights), n, replace=False, p=weights / weights.sum())].T
     scores = ndtri((chosen + 0.5) / [[len(own.table)] for own in bumps]).astype(np.float32)
-    counts, prior = np.zeros(model.size), np.full(model.size, defaults.latent_density.PRIOR / states)
+    counts, prior = np.zeros(model.size), np.full(model.size, tuning.PRIOR / states)
     leaves = list(zip(bumps, model.columns(counts), model.columns(prior), strict=True))
     above = {model.tree.root.index: np.ones((1, n), np.float32)}
     for node in reversed(model.tree.nodes):
@@ -135,10 +128,8 @@ def _first_fit(model: LatentTree, cells: Block, rng: np.random.Generator) -> _Fi
         above.update((child.index, members) for child in node.children)
         for j in node.columns:
             own, table, imagined = leaves[j]
-            table[:], imagined[:] = (
-                members @ own.table[chosen[j]] * own.shares,
-                defaults.latent_density.PRIOR * own.shares,
-            )
+            table[:] = members @ own.table[chosen[j]] * own.shares
+            imagined[:] = tuning.PRIOR * own.shares
     return _Fit(model, counts * (weights.sum() / n), prior)
 
 
@@ -164,20 +155,12 @@ def _models(
     def room(splines: int) -> int:
         return _room(tree, [splines if refine and isinstance(basis, Mapped) else basis.size for basis in bases])
 
-    affordable = int(
-        np.clip(math.sqrt(defaults.latent_density.ALL_CORES / len(bases)), 24, defaults.latent_density.MOST_STATES)
-    )
-    most = min(cap or affordable, 2 * defaults.latent_density.MOST_STATES, room(defaults.latent_density.SPLINES[0]))
-    ladder = [
-        defaults.latent_density.FIRST_STATES << k
-        for k in range(most)
-        if defaults.latent_density.FIRST_STATES << k < most
-    ]
+    affordable = int(np.clip(math.sqrt(tuning.ALL_CORES / len(bases)), 24, tuning.MOST_STATES))
+    most = min(cap or affordable, 2 * tuning.MOST_STATES, room(tuning.SPLINES[0]))
+    ladder = [tuning.FIRST_STATES << k for k in range(most) if tuning.FIRST_STATES << k < most]
     makers = []
     for states in [*ladder, most]:
-        size = int(
-            min(8 + states // 2, defaults.latent_density.SPLINES[1], defaults.latent_density.SPLINES[0] + rows**0.4)
-        )
+        size = int(min(8 + states // 2, tuning.SPLINES[1], tuning.SPLINES[0] + rows**0.4))
         while room(size) < states:
             size -= 1  # a node of several variables, or of high degree, has room for fewer splines
         ranks = [None if len(node.columns) + len(node.children) == 1 else states for node in tree.nodes[:-1]]
@@ -221,7 +204,7 @@ def train_density(
     makers = _models(tree, bases, _weights(pilot).sum(), max_states, refine)
     with single_threaded():  # so that no choice can depend on the number of threads
         fit, report = _climb(makers, pilot, held_out, np.random.default_rng(seed), progress)
-    for _ in range(0 if samples is None else defaults.latent_density.PASSES):
+    for _ in range(0 if samples is None else tuning.PASSES):
         assert samples is not None
         sums = samples.total(partial(_count_block, fit), "expected counts", progress)
         rows, weight, square = sums[-3:]
@@ -239,8 +222,8 @@ def _climb(
     """The best of the models, trained for longer if that helps: it does with many rows, and overfits with few."""
     first = makers[0]()
     train, held = first.read(pilot), first.read(held_out)
-    steps = int(np.clip(len(train.rows) // 100, *defaults.latent_density.STEPS))
-    margin, reason = defaults.latent_density.WORTH_DOUBLING * len(first.bases), "budget"
+    steps = int(np.clip(len(train.rows) // 100, *tuning.STEPS))
+    margin, reason = tuning.WORTH_DOUBLING * len(first.bases), "budget"
     best, losses, taken = None, [np.inf], 2 * steps
     with progress_bar(len(makers) + 1, "latent states", progress, "fit") as bar:
         for make in makers:
@@ -260,5 +243,5 @@ def _climb(
     measure = np.average(
         sum(basis.measure.log_weight(values[inside]) for basis, values in columns), weights=held.weights
     )
-    rows = taken * min(defaults.latent_density.BATCH, len(train.rows))
+    rows = taken * min(tuning.BATCH, len(train.rows))
     return best, TrainingReport(tuple(float(loss - measure) for loss in losses[1:]), rows, reason)

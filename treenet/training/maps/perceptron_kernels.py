@@ -20,7 +20,8 @@ _FAST = {"contract", "arcp", "reassoc", "nsz", "afn"}
 _kernel = kernel_decorator(fastmath=_FAST)
 # Helpers allocate and return no array. Without wrappers and reference counts they compile far sooner.
 _helper = register_jitable(fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-_YES, _NO = np.True_, np.False_  # numba compiles a callee once more for each plain constant that it is passed
+_YES: Any = np.True_  # numba compiles a callee once more for each plain constant that it is passed
+_NO: Any = np.False_
 
 
 @_kernel  # it returns a view, which must be counted

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from treenet import defaults
 from treenet.data import Block, Samples
+from treenet.defaults import products as tuning
 from treenet.inputs import Array
 from treenet.runtime import raise_if_cancelled
 from treenet.training.maps.circuit import Circuit
@@ -101,7 +101,7 @@ def select(gram: Array, right: Array, total: float, count: float, trials: int, r
     """
     from scipy.linalg import solve_triangular
 
-    most = min(len(gram), defaults.products.MOST_TERMS, int(count) // 4)
+    most = min(len(gram), tuning.MOST_TERMS, int(count) // 4)
     left, right, floor = np.diag(gram).copy(), right.copy(), rounding * np.diag(gram) + 1e-300
     factor, projections, chosen = np.zeros((most, len(gram))), np.zeros(most), []
     least = 1e-14 * total
@@ -247,11 +247,11 @@ def _to_screen(terms: Sequence[Term], relevance: Array, near: Array) -> tuple[li
     """A target's parents and atoms. The features are those given, those of its leading terms, and the relevant."""
     leading = dict.fromkeys((atom - 1) // _KINDS for term in terms for atom in term)
     ranked = [
-        *list(leading)[: defaults.products.NEIGHBOURS * 2 // 3],
-        *np.argsort(-relevance, kind="stable")[: defaults.products.NEIGHBOURS].tolist(),
+        *list(leading)[: tuning.NEIGHBOURS * 2 // 3],
+        *np.argsort(-relevance, kind="stable")[: tuning.NEIGHBOURS].tolist(),
     ]
-    features = np.union1d(list(dict.fromkeys(ranked))[: defaults.products.NEIGHBOURS], near).astype(int)
-    parents = [term for term in terms if len(term) < defaults.products.FACTORS][: defaults.products.PARENTS]
+    features = np.union1d(list(dict.fromkeys(ranked))[: tuning.NEIGHBOURS], near).astype(int)
+    parents = [term for term in terms if len(term) < tuning.FACTORS][: tuning.PARENTS]
     parents = list(dict.fromkeys([(), *((1 + _KINDS * j,) for j in features.tolist()), *parents]))
     return parents, (1 + _KINDS * features[:, None] + np.arange(_KINDS)).ravel()
 
@@ -273,9 +273,9 @@ def _with_best(terms: Sequence[Term], parents: list[Term], atoms: Array, scores:
     best = np.unravel_index(np.argsort(-scores / handicap, axis=None, kind="stable"), scores.shape)
     products = (
         tuple(sorted((*parents[i], int(atoms[k]))))
-        for i, k in zip(*(b[: 4 * defaults.products.NEW_TERMS] for b in best), strict=True)
+        for i, k in zip(*(b[: 4 * tuning.NEW_TERMS] for b in best), strict=True)
     )
-    return list(dict.fromkeys([(), *terms, *products]))[: 1 + len(terms) + defaults.products.NEW_TERMS]
+    return list(dict.fromkeys([(), *terms, *products]))[: 1 + len(terms) + tuning.NEW_TERMS]
 
 
 def _grams(reader: _Reader, pools: dict[int, Array], block: Block) -> Sums:
