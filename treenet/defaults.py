@@ -396,6 +396,7 @@ class operator_sketches:
 
     MANY = 32  # sites, past which the fixed recipe is the plainer one. A contest tries both at any number.
     PLAIN = (48, 12)  # the size and the degree of a sketch that cannot win
+    PLAIN_SITES = 400  # past which that size falls, since the moments of all edges are held at once
     IMAGES = 4  # most symmetric images of the data in one sketch
     SIZES = (2, 256), (8, 160), (MANY, 96)  # up to so many sites, so many functions: more sites mean more noise
     LEAST_SIZE = 48  # with more sites than that

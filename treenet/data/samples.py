@@ -211,7 +211,8 @@ class Samples:
 
     def inspect(self, work: Callable[[Block], _R], count: int) -> _R:
         """``work`` on at most ``count`` rows at once, drawn evenly from shards that span the sample."""
-        wanted = max(-(-count // shard_rows(len(self.variables))) + 1, 8)
+        rows = shard_rows(len(self.variables))
+        wanted = max(-(-count // rows) + 1, min(2**23 // (rows * len(self.variables)), 8))  # 8, unless they are large
         shards = self.shard_count
         chosen = set(np.linspace(0, shards - 1, min(wanted, shards)).round().astype(int).tolist())
         picked = (shard for i, shard in enumerate(islice(self._shards(), shards)) if i in chosen)

@@ -21,6 +21,7 @@ from treenet.markov.learning.table import Field, Table, rows_of
 from treenet.markov.learning.workshop import Workshop
 from treenet.markov.operators.shifted import Shifted, ranges_of
 from treenet.network import Tree
+from treenet.training import maps
 
 _LEAST_EIGENVALUE = 1e-4
 
@@ -106,8 +107,8 @@ def _sums(block: Block) -> Array:
     return np.append(block.row_weights.sum(), block.row_weights @ block.rows)
 
 
-def _state_sums(shape: tuple[int, ...], block: Block) -> Array:
-    """Sums over rows of the residuals' products, of the part that the states explain, and of the widths' products."""
+def _state_sums(shape: tuple[int, ...], block: Block) -> maps.Sums:
+    """Sums of the residuals' products, of the part that the states explain, of the widths' products, and of 1."""
     (states, groups), columns = shape, block.rows.T
     d = (len(columns) - states * groups) // (2 * states + 1)
     weights = columns[: states * groups].reshape(states, groups, -1)
@@ -116,12 +117,14 @@ def _state_sums(shape: tuple[int, ...], block: Block) -> Array:
     if groups > 1:
         weights, offsets, widths = np.ones((1, 1, 1)), offsets[:0], (weights * widths).sum(axis=0)[None]
 
-    def products(values: Array, shares: Array) -> Array:
+    def products(values: Array, shares: Array) -> Any:
         scaled = np.hstack([np.zeros((d, 0)), *(values * np.sqrt(shares * block.row_weights))])
-        return scaled @ scaled.T
+        return scaled @ scaled.T if scaled.size else 0.0
 
-    parts = products(residuals, np.ones(1)), products(offsets, weights), products(widths, weights)
-    return np.array([*parts, np.full((d, d), block.row_weights.sum())])
+    plain = len(widths) == 1 and groups == 1  # then the one state has no offset, and a width of 1
+    total = block.row_weights.sum()
+    others = (0.0, total) if plain else (products(offsets, weights), products(widths, weights))
+    return maps.Sums([products(residuals, np.ones(1)), *others, total])
 
 
 def correlated(noise: Noise) -> Noise:
@@ -137,7 +140,7 @@ def correlated(noise: Noise) -> Noise:
     for threshold in tuning.THRESHOLDS:
         with np.errstate(divide="ignore"):
             shrunk = raw * np.maximum(1 - (threshold * stderr / raw) ** 2, 0)
-        losses = -normal_logpdf(held.rows.T * np.sqrt(weight[0, 0]) / std[:, None], valid_correlation(shrunk))
+        losses = -normal_logpdf(held.rows.T * np.sqrt(weight) / std[:, None], valid_correlation(shrunk))
         gain, error = batch_means(best[1] - losses, held.weights) if best else (1, 0)
         best = (shrunk, losses) if gain > error else best
     if not np.any(best[0] * (1 - np.eye(d))) and len(noise.states[0]) == 1:

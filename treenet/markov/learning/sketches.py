@@ -169,7 +169,8 @@ def enter_first(contest: Contest[Sketched], trees: Sequence[Tree], *, plain: boo
     """One sketch on each tree. If it cannot win and is wanted only as a joint density, a ``plain`` one will do."""
     sketch = _given_sketch(contest.problem)
     if plain and contest.problem.options.sketch is None:
-        sketch = replace(sketch, size=min(sketch.size, tuning.PLAIN[0]), degree=min(sketch.degree, tuning.PLAIN[1]))
+        size = int(tuning.PLAIN[0] * np.clip((tuning.PLAIN_SITES / contest.problem.d) ** 0.5, 0.4, 1))
+        sketch = replace(sketch, size=min(sketch.size, size), degree=min(sketch.degree, tuning.PLAIN[1]))
     for k, sites in enumerate(trees[:1] if plain else trees):
         contest.enter(Attempt(f"tree {k}", partial(_fresh, sites, sketch, 1)))
 

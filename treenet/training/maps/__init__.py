@@ -2,7 +2,7 @@
 
 from treenet.training.maps.circuit import Circuit, Flow
 from treenet.training.maps.perceptron import Perceptron, PerceptronObjective, stencil
-from treenet.training.maps.products import Moments, Products, moments_of
+from treenet.training.maps.products import Moments, Products, Sums, moments_of
 from treenet.training.maps.stack import Affine, Lookup, Map, Pullback, Stack
 from treenet.training.maps.tracing import trace
 
@@ -18,6 +18,7 @@ __all__ = [
     "Products",
     "Pullback",
     "Stack",
+    "Sums",
     "moments_of",
     "stencil",
     "trace",
