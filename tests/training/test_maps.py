@@ -13,11 +13,14 @@ from treenet.training.maps import (
     Affine,
     Circuit,
     Flow,
+    Lookup,
     Perceptron,
     Products,
     Stack,
     circuit,
     moments_of,
+    perceptron,
+    products,
     stencil,
     trace,
 )
@@ -111,6 +114,31 @@ def test_a_perceptron_has_the_derivatives_of_its_values(shape, periodic, tmp_pat
     assert len(pruned.maps) == 2
     np.testing.assert_allclose(pruned(x), x[0] * net(x)[:-3:-1])
     check_pullback(pruned, x)
+
+
+@pytest.mark.parametrize("kind", ["dense", "alike", "grid", "distant"])
+def test_the_compiled_perceptron_is_the_plain_one(kind, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr(perceptron, "_COMPILE_FROM", 0)
+    rng, shape = np.random.default_rng(0), (3, 4) if kind == "grid" else (12,)
+    table = {"dense": np.zeros((1, 1), int), "alike": np.arange(12)[None]}.get(kind, stencil(shape, False, 1))
+    ladder = [stencil(shape, False, reach)[1:] for reach in (1, 2)], [[0, 0, 0], [0, 1, 2], [0, 0, 0]]
+    sites, averages = table.shape[1], ladder if kind == "distant" else None
+    net = Perceptron.random((2, 4, 3), [table] * 3, np.tile([-2.0, 2.0], (2 * sites, 1)), rng, averages)
+    flat, x, above = 0.3 * rng.normal(size=net.parameters.shape), points(2 * sites, 7), rng.normal(size=(3 * sites, 7))
+    (values, pullback), (own, back) = net.run(flat, x), net.runner(np.float32, 7)(np.float32(flat), np.float32(x))
+    np.testing.assert_allclose(own, values, atol=1e-4)
+    np.testing.assert_allclose(back(above)[0], pullback(above)[0], atol=1e-3)
+
+
+def test_each_line_of_a_lookup_may_have_its_own_values():
+    lookup, x = Lookup([[-9, 0, 9], [-9, 0, 9]], [[-9, 0, 18], [9, 0, 9]]), points(2, 7)
+    np.testing.assert_allclose(lookup(x), [np.maximum(x[0], 2 * x[0]), np.abs(x[1])])
+    check_pullback(lookup, x)
+
+
+def test_a_variance_that_rounding_made_negative_selects_no_term():
+    assert not len(products.select(np.array([[-1e-20]]), np.zeros(1), -1e-18, 1000, 10, 1e-5)[0])
 
 
 def test_products_recover_a_sparse_polynomial_among_many_features():

@@ -288,3 +288,21 @@ def test_an_executor_gives_the_local_result(fits):
     with ThreadPoolExecutor(2) as executor:
         op = markov.fit_operator(*split_pairs(6000), (-1, 1), method="shifted", executor=executor)
     np.testing.assert_allclose(op.mean(points(op)), fits["wells"].mean(points(op)), atol=1e-6)
+
+
+def test_sites_that_meet_only_through_their_average_learn_together():
+    def centre(x):
+        return np.tanh(2 * x + 6 * x.mean(axis=1, keepdims=True))
+
+    x, new = uniform((-1, 1), 3000, 12), uniform((-1, 1), 200, 12, seed=2)
+    y = centre(x) + 0.4 * np.random.default_rng(3).normal(size=x.shape)
+    op = markov.fit_operator(x, y, (-1, 1), method="shifted")
+    assert "centre convolution" in op.quality.training and relative(op.mean(new), centre(new)) < 0.06
+
+
+def test_a_dense_linear_map_is_not_shrunk_for_a_trifle():
+    rng = np.random.default_rng(0)
+    x, step = uniform((-1, 1), 4000, 60), 0.9 * np.linalg.qr(rng.normal(size=(60, 60)))[0]
+    op = markov.fit_operator(x, x @ step + 0.8 * rng.normal(size=x.shape), (-1, 1), method="linear")
+    found = op.mean(np.eye(60)) - op.mean(np.zeros(60))
+    assert np.sum(found * step) / np.sum(step**2) == pytest.approx(1, abs=0.015)  # the least error is at 0.96
