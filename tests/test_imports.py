@@ -59,7 +59,7 @@ def private_uses(source):
         for module, name in core_names_used(source)
         if module.split(".")[0] == "treenet"
         and not module.startswith("treenet.markov")
-        and (module, name) != ("treenet", "defaults")  # one table serves the core and markov
+        and "treenet.defaults" not in (module, f"{module}.{name}")  # one table serves the core and markov
         and (module not in PUBLIC or name not in importlib.import_module(module).__all__)
     ]
 
