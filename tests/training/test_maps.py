@@ -153,3 +153,10 @@ def test_products_recover_a_sparse_polynomial_among_many_features():
     new = 0.9 * points(24, 200)
     assert np.abs(model.circuit()(new[model.used]) - truth(new)).max() < 0.02
     assert model.used.tolist() == [0, 3, 5, 8, 9, 17]
+
+
+def test_the_moments_of_a_wide_weighted_table_are_numpys():
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=(1500, 1100)).cumsum(axis=1) / 30 + 1, rng.random(1500)
+    moments = moments_of(Samples(rows, weights=weights))
+    np.testing.assert_allclose(moments.covariance, np.cov(rows.T, aweights=weights, bias=True), atol=1e-12)

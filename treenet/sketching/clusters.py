@@ -82,8 +82,8 @@ def lattice_distances(positions: Array) -> Array:
     squares = np.zeros((len(positions), len(positions)), np.float32)
     for axis in np.asarray(positions, np.float32).T:
         squares += np.square(np.subtract.outer(axis, axis))
-    apart = squares[squares > 0]
-    return np.maximum(np.sqrt(squares / (apart.min() if len(apart) else 1)), _LONE)
+    squares /= squares.min(where=squares > 0, initial=squares.max() or 1)
+    return np.maximum(np.sqrt(squares, out=squares), _LONE, out=squares)
 
 
 def dependence_distances(functions: list[Array]) -> Array:
@@ -107,9 +107,9 @@ def distances_to_cut(lineup: Lineup, distance: Array) -> Iterator[tuple[int, Arr
     """For each edge index, every variable's distance to the nearest one across that edge."""
     nodes, spans = lineup.tree.nodes, lineup.spans
     own = [distance[stop - len(node.columns) : stop] for node, (_, stop) in zip(nodes, spans, strict=True)]
-    below: list[Array] = []
+    below = np.empty((len(nodes), len(distance)), distance.dtype)
     for node in nodes:
-        below.append(_nearest([*own[node.index], *(below[child.index] for child in node.children)], len(distance)))
+        below[node.index] = _nearest([*own[node.index], *(below[c.index] for c in node.children)], len(distance))
     above = {nodes[-1].index: _nearest([], len(distance))}
     for node in reversed(nodes):
         rest = [above.pop(node.index), *own[node.index]]

@@ -9,7 +9,7 @@ On each edge, the SVD ``E[s t^T] = U S V^T`` of the whitened sketch functions of
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -187,6 +187,7 @@ def sketch_moments(
             for gram, edges in zip(first.means(), layout, strict=True)
             for sides in edges
         ]
+    first = replace(first, sums=())  # they are large, and the second pass needs the room
     spectra, modes = tuple(pair[0] for pair in solved), [pair[1] for pair in solved]
     for node in tree.nodes:
         shape = [legs[column].size for column in node.columns] + [len(modes[e.index].inner) for e in node.edges]

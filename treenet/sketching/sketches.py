@@ -129,16 +129,15 @@ def plan_products(sketch: ClusterSketch | ProductSketch, tree: Tree, bases: Sequ
     kinds, allowed = _kind_numbers(sketch if isinstance(sketch, ClusterSketch) else ClusterSketch(), d)
     lineup = Lineup(tree, kinds)
     degree = getattr(sketch, "degree", None) or max(size // tuning.PER_DEGREE, 2)
-    centres, scales, values = _standardise(lineup, bases, pilot, degree)
+    centres, scales, leading = _standardise(lineup, bases, pilot, degree)
     lattice = tree.positions is not None
     if tree.positions is not None:
         distance = clusters.lattice_distances(tree.positions[lineup.columns])
         axes = max(int((np.ptp(tree.positions, axis=0) > 0).sum()), 1)
     else:
-        leading = [np.array([v[k] if k < len(v) else np.zeros(len(pilot), np.float32) for v in values]) for k in (0, 1)]
-        distance, axes = clusters.dependence_distances(leading), 1
+        distance, axes = clusters.dependence_distances(list(leading)), 1
         _align_signs(lineup, scales, leading[0])
-    degrees = [_degrees(bases[c], len(v)) for c, v in zip(lineup.columns, values, strict=True)]
+    degrees = [_degrees(bases[c], len(own)) for c, own in zip(lineup.columns, centres, strict=True)]
     chooser = _Chooser(lineup, degrees, allowed)
 
     def side(parts: list[Span], whole: Span, across: Array) -> list[Feature]:
@@ -182,18 +181,20 @@ def _kind_numbers(sketch: ClusterSketch, d: int) -> tuple[Array, Pairs]:
     return np.array([numbers[kind] for kind in kinds]), pairs
 
 
-def _standardise(lineup: Lineup, bases: Sequence[FullBasis], pilot: Array, most: int) -> tuple[list[Array], ...]:
-    """For each variable in the line-up: its leading functions' means, their scales, and their standardised values."""
-    centres, scales, values = [], [], []
-    for column in lineup.columns:
+def _standardise(
+    lineup: Lineup, bases: Sequence[FullBasis], pilot: Array, most: int
+) -> tuple[list[Array], list[Array], Array]:
+    """For each variable in the line-up, its leading functions' means and scales; and the first two, standardised."""
+    centres, scales, leading = [], [], np.zeros((2, len(bases), len(pilot)), np.float32)
+    for place, column in enumerate(lineup.columns):
         basis = bases[column]
         count = min(basis.size, tuning.MOST_CATEGORIES) if isinstance(basis, Discrete) else min(basis.size, most + 1)
         rows = basis.rows(np.ascontiguousarray(pilot[:, column]), count)[1:]
         spread = rows.std(axis=1)
         centres.append(rows.mean(axis=1))
         scales.append(1 / np.where(spread > _LEAST_SPREAD, spread, 1))
-        values.append(((rows - centres[-1][:, None]) * scales[-1][:, None]).astype(np.float32))
-    return centres, scales, values
+        leading[: len(rows), place] = (rows[:2] - centres[-1][:2, None]) * scales[-1][:2, None]
+    return centres, scales, leading
 
 
 def _align_signs(lineup: Lineup, scales: list[Array], first: Array) -> None:

@@ -43,6 +43,15 @@ def _lifted_pairs(chart: Chart, block: Block) -> Block:
     return block._replace(rows=np.hstack([chart.starts(side) for side in np.hsplit(block.rows, 2)]))
 
 
+def _linear(chart: Chart, samples: Samples) -> tuple[Array, Array]:
+    """The matrix and the offsets of a linear regression of the lifted ends on the lifted starts."""
+    moments = maps.moments_of(samples.map(partial(_lifted_pairs, chart)))
+    width = len(moments.mean) // 2
+    gram, right = np.hsplit(moments.covariance[:width], 2)
+    matrix = np.linalg.pinv(gram, 1e-12, hermitian=True) @ right
+    return matrix, moments.mean[width:] - moments.mean[:width] @ matrix
+
+
 def _error(predicted: Array, ends: Array) -> tuple[float, float, float]:
     """From ``(n, 2 k, D)`` ends: the error, its standard error, and the true means' share of the ends' spread."""
     pairs = (ends[:, ::2] + ends[:, 1::2]) / 2
@@ -64,7 +73,10 @@ def assess(
 ) -> tuple[Quality, list[str]]:
     """The figures of a `Quality`, and the faults that they show. ``samples`` are the pairs that were fitted."""
     figures: dict[str, Any] = {}
+    if held_out is None and replicates is None:
+        return Quality(), []
     faults, d = [], model.dim
+    matrix, offsets = _linear(chart, samples)  # first, while the model has built none of its tables
     if replicates is not None:
         predicted, ends = _lifted_means(model, chart, replicates.starts), chart.starts(replicates.ends)
         own = predicted
@@ -87,10 +99,7 @@ def assess(
     if held_out is None or len(held_out.usable().rows) < 2:
         return Quality(**figures), faults
     x, y = np.hsplit(_lifted_pairs(chart, held_out).rows, 2)
-    moments, width = maps.moments_of(samples.map(partial(_lifted_pairs, chart))), x.shape[1]
-    matrix = np.linalg.lstsq(moments.covariance[:width, :width], moments.covariance[:width, width:], rcond=1e-12)[0]
-    linear = (x - moments.mean[:width]) @ matrix + moments.mean[width:]
-    guesses = predicted, linear, np.average(y, axis=0, weights=held_out.weights)
+    guesses = predicted, x @ matrix + offsets, np.average(y, axis=0, weights=held_out.weights)
     own, theirs, total = (((y - guess) ** 2).sum(axis=1) for guess in guesses)
     scale = max(np.average(total, weights=held_out.weights), 1e-300)
     figures["r2"], figures["linear_r2"] = (1 - np.average(e, weights=held_out.weights) / scale for e in (own, theirs))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -153,7 +154,11 @@ def valid_correlation(correlation: Array) -> Array | None:
     matrix = correlation * (1 - np.eye(len(correlation)))
     if not matrix.any():
         return None
-    values, vectors = np.linalg.eigh(matrix + np.eye(len(matrix)))
+    np.fill_diagonal(matrix, 1)
+    with suppress(np.linalg.LinAlgError):  # far cheaper than the eigenvalues, which need no change if it succeeds
+        np.linalg.cholesky(matrix - _LEAST_EIGENVALUE * np.eye(len(matrix)))
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
     matrix = vectors * np.maximum(values, max(_LEAST_EIGENVALUE, -values[0] / 4)) @ vectors.T
     return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
 

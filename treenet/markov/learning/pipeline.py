@@ -88,7 +88,7 @@ def fit_pairs(samples: Samples, origin: Origin, options: FitOptions, seed: np.ra
         with ExitStack() as scope:
             mapped = _mapped(samples, held, extent, setup, origin, problem, scope) if options.mapped else None
             selection = Selection(problem, trees, mapped)
-            return _operator(problem, selection.model, selection.sketch, selection, setup.chart, origin, seed)
+        return _operator(problem, selection.model, selection.sketch, selection, setup.chart, origin, seed)
     if options.method in ("latent", "linear", "shifted"):
         least = tuning.LINEAR_FROM if options.mapped else tuning.FEW
         raise ValueError(

@@ -38,13 +38,10 @@ class Selection:
         self.contest: Contest[Any] = Contest(problem, problem.judge.weights)
         self._sketches: Contest[Sketched] = Contest(problem, problem.judge.weights)
         self._sketched = False
-        self._shifted = None if self.mapped is None else ShiftedFits(problem, self.mapped, self.training)
-        if self._shifted is None:
+        if self.mapped is None:
             self._enter_trees()
         else:
-            self._enter("linear", self._shifted.linear)
-            if method != "linear":
-                self._enter_shifted(self._shifted)
+            self._enter_shifted(ShiftedFits(problem, self.mapped, self.training))
             self._enter_sketches(plain=True)
         for candidate in problem.options.candidates:
             self.contest.enter(candidate)
@@ -53,6 +50,9 @@ class Selection:
 
     def _enter_shifted(self, fits: ShiftedFits) -> None:
         """Each has beaten its simpler form on a finer loss than this contest's, so only a clear loss counts."""
+        self._enter("linear", fits.linear)
+        if self.problem.options.method == "linear":
+            return
         auto, enough = self.problem.options.method == "auto", self.problem.count >= tuning.SHAPES_FROM
         if enough and fits.splits:  # a copula goes first, and is all that is needed if it is ahead of a sketch
             self._enter("shifted copula", fits.copula, tuning.PROVEN)

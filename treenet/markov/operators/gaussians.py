@@ -61,7 +61,8 @@ def _factors(correlation: Array | None) -> tuple[Array, float]:
 
 def node_count(correlation: Array | None) -> int:
     """The fewest that `factor_rule` takes."""
-    factors = _factors(correlation)[0].shape[1]
+    values = np.zeros(1) if correlation is None else np.linalg.eigvalsh(correlation)
+    factors = int((values - values[0] > _NEGLIGIBLE).sum())
     return 2 ** (1 + int(np.ceil(np.log2(max(tuning.NODES, 2 * factors))))) if factors else 1
 
 

@@ -26,6 +26,7 @@ Residual = Callable[[Array, Array], Array]  # from the targets and the predictio
 Term = tuple[int, ...]  # the numbers of the atoms; kind k of feature j is atom 1 + _KINDS * j + k
 
 _KINDS = 4
+_STRIP = 512  # rows of a wide covariance at a time, so that the shards hold little more than its upper half
 _CHUNK = 2048
 
 
@@ -82,16 +83,20 @@ class _Extremes:
 def _second_moments(block: Block) -> _Extremes:
     weights = np.ones(len(block.rows)) if block.weights is None else block.weights
     rows = block.rows if block.weights is None else block.rows * weights[:, None] ** 0.5
-    sums = Sums([weights.sum(), weights @ weights, weights @ block.rows, rows.T @ rows])
+    strips = [rows[:, k : k + _STRIP].T @ rows[:, k:] for k in range(0, rows.shape[1], _STRIP)]
+    sums = Sums([weights.sum(), weights @ weights, weights @ block.rows, *strips])
     return _Extremes(sums, block.rows.min(axis=0, initial=np.inf), block.rows.max(axis=0, initial=-np.inf))
 
 
 def moments_of(samples: Samples) -> Moments:
     """One pass over rows whose columns are roughly standardised."""
     total = samples.total(_second_moments, progress=False)
-    weight, square, first, second = total.sums
-    mean = first / weight
-    return Moments(weight**2 / square, mean, second / weight - np.outer(mean, mean), np.c_[total.low, total.high])
+    weight, square, first, *strips = total.sums
+    mean, covariance = first / weight, np.empty((len(first), len(first)))
+    for k, strip in zip(range(0, len(mean), _STRIP), strips, strict=True):
+        covariance[k : k + _STRIP, k:] = strip / weight - np.outer(mean[k : k + _STRIP], mean[k:])
+        covariance[k:, k : k + _STRIP] = covariance[k : k + _STRIP, k:].T
+    return Moments(weight**2 / square, mean, covariance, np.c_[total.low, total.high])
 
 
 def select(gram: Array, right: Array, total: float, count: float, trials: int, rounding: float) -> tuple[Array, Array]:
