@@ -75,6 +75,14 @@ def test_a_circuit_gives_what_its_code_gives(name, backend):
     check_pullback(traced, x)
 
 
+@pytest.mark.parametrize("function", [np.exp, np.tanh])
+def test_exponentials_are_exact_to_rounding_at_every_size(function, backend):
+    sizes = np.r_[0, np.geomspace(1e-12, 700, 3000), 709.7, 710, 746, 1e308, np.inf, np.nan]
+    x = np.r_[sizes, -sizes][None]
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(trace(function, 1)(x), function(x), rtol=2e-15, atol=1e-320)
+
+
 def test_code_that_branches_on_a_value_is_not_traced():
     with pytest.raises(TypeError, match="branches"):
         trace(lambda x: x if x[0] > 0 else -x, 2)

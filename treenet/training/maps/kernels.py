@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy import uint64  # unsigned indices spare the test for negative ones
 
@@ -10,8 +12,27 @@ from treenet.runtime import kernel_decorator
 
 LANES = 64
 _LINEAR, _MULTIPLY, _MAXIMUM, _SELECT, _RECIPROCAL, _SQRT, _EXP, _LOG, _SIN, _COS, _TANH, _FLOOR = range(12)
+_LOG_2 = (
+    0.693359375,
+    -2.121944400546905827679e-4,
+)  # in two parts, the first with so few bits that its multiples are exact
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the last bits
 
 _kernel = kernel_decorator(fastmath={"contract"})
+_helper = kernel_decorator(forceinline=True, fastmath={"contract"})
+
+
+@_helper
+def _exponential(a: float, reach: float) -> tuple[float, float]:
+    """``(q, s)`` with ``exp(a) = (1 + q) s^2``, for ``a`` held within ``reach``. Unlike ``np.exp``, it vectorises."""
+    a = reach if a > reach else -reach if a < -reach else a
+    shifted = a * (0.5 / math.log(2)) + _ROUNDER
+    k = 2 * (shifted - _ROUNDER)
+    r, q = a - k * _LOG_2[0] - k * _LOG_2[1], 0.0
+    for power in range(16, 0, -1):  # Taylor's series, which is exact to rounding within log(2)
+        step = r * (1 / power)
+        q = step + step * q
+    return q, np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
 
 
 @_kernel
@@ -45,6 +66,15 @@ def _run(codes: Array, starts: Array, operands: Array, weights: Array, nodes: Ar
         elif code == _SQRT:
             for i in range(LANES):
                 nodes[out, i] = np.sqrt(nodes[a, i])
+        elif code == _EXP:
+            for i in range(LANES):
+                q, s = _exponential(nodes[a, i], 800.0)
+                nodes[out, i] = (1 + q) * s * s
+        elif code == _TANH:
+            for i in range(LANES):
+                q, s = _exponential(2 * nodes[a, i], 40.0)
+                less = q * s * s + (s * s - 1)
+                nodes[out, i] = less / (less + 2)
         else:
             for i in range(LANES):
                 nodes[out, i] = _library_call(code, nodes[a, i], nodes[b, i])
@@ -52,16 +82,12 @@ def _run(codes: Array, starts: Array, operands: Array, weights: Array, nodes: Ar
 
 @_kernel
 def _library_call(code: int, a: float, b: float) -> float:
-    if code == _EXP:
-        return np.exp(a)
     if code == _LOG:
         return np.log(a)
     if code == _SIN:
         return np.sin(a)
     if code == _COS:
         return np.cos(a)
-    if code == _TANH:
-        return np.tanh(a)
     return np.floor(a) if code == _FLOOR else np.arctan2(a, b)
 
 

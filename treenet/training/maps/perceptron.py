@@ -223,9 +223,11 @@ class Perceptron(Saved):
 
     def values(self, flat: Array, x: Array) -> Array:
         """The values under the parameters ``flat``, in their precision."""
-        step, x = max(self.quick_batch, 4), self.held(x).astype(flat.dtype)
-        run = self.runner(flat.dtype, x.shape[1])
-        return np.hstack([run(flat, x[:, i : i + step])[0] for i in range(0, x.shape[1], step)])
+        step, x = max(self.quick_batch, 4), self.held(x).astype(flat.dtype, copy=False)
+        run, out = self.runner(flat.dtype, x.shape[1]), np.empty((self.n_outputs, x.shape[1]), flat.dtype)
+        for first in range(0, x.shape[1], step):
+            out[:, first : first + step] = run(flat, x[:, first : first + step])[0]
+        return out
 
     def __call__(self, x: Array) -> Array:
         return self.values(self.parameters, x)

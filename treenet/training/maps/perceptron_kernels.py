@@ -130,7 +130,9 @@ def forward(flat: Array, layout: Any, x: Array, work: Any, out: Array) -> None:
         else:
             _move(below, tables[layer], seen[layer], _NO)
         np.dot(matrix, seen[layer, : matrix.shape[1]], a)
-        _over_points(a, offsets, _YES)
+        late = layer > 0 and sites > 1  # offsets that all sites share go in with the average
+        if not late:
+            _over_points(a, offsets, _YES)
         if sites > 1:
             average = averages[layer, : len(below)]
             _over_sites(below, average, _NO)
@@ -138,6 +140,8 @@ def forward(flat: Array, layout: Any, x: Array, work: Any, out: Array) -> None:
                 for i in range(average.shape[1]):
                     average[c, i] /= sites
             np.dot(pooling, average, pooled[0])
+            if late:
+                _over_points(pooled[0], offsets, _YES)
             _over_sites(a, pooled[0], _YES)
         source, target = a.reshape(-1), hidden.reshape(-1)
         if layer and len(ladder):

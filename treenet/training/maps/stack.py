@@ -188,7 +188,7 @@ class Stack(Saved):
         table, starts = np.empty((self.height, values.shape[1])), self._starts
         table[known] = values
         for k in self._needed(known, wanted):
-            table[starts[k] : starts[k + 1]] = self.maps[k](table[self.sources[k]])
+            table[starts[k] : starts[k + 1]] = self.maps[k](_rows(table, self.sources[k]))
         return table
 
     def __call__(self, x: Array) -> Array:
@@ -209,6 +209,11 @@ class Stack(Saved):
             return slopes[: self.n_inputs]
 
         return table[self.outputs], pull_back
+
+
+def _rows(table: Array, rows: Array) -> Array:
+    """``table[rows]``, without a copy if they are consecutive."""
+    return table[rows[0] : rows[-1] + 1] if len(rows) and (np.diff(rows) == 1).all() else table[rows]
 
 
 def scatter(rows: Array, height: int) -> Any:
