@@ -9,12 +9,13 @@ import sys
 import tempfile
 import threading
 import uuid
+import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial, reduce
-from itertools import islice
+from itertools import chain, cycle, islice, repeat
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -105,7 +106,11 @@ class _StopFile:
 
 
 def _submit(executor: Any, *call: Any) -> Any:
-    return executor.submit(*call, pure=False) if is_client(executor) else executor.submit(*call)
+    if not is_client(executor):
+        return executor.submit(*call)
+    with warnings.catch_warnings():  # Dask advises to scatter instead, but it could not redo that for a lost worker
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return executor.submit(*call, pure=False)
 
 
 def _task(work: Callable[..., Any], stopped: Callable[[], bool] | None = None) -> Callable[..., Noted]:
@@ -135,8 +140,13 @@ def ready(shards: Iterable[Shard], executor: Any) -> Iterator[Shard]:
 
 
 def submit_each(work: Work, shards: Iterable[Shard], client: Any) -> list[Any]:
-    """A Dask future of the `Noted` ``work(block)`` for each shard. The results stay on the workers."""
-    return list(_submit_beside_rows(_shared(work, client), list(ready(shards, client)), client))
+    """A Dask future of the `Noted` ``work(block)`` for each shard. The results stay on the workers.
+
+    Shards that no worker holds yet are dealt out in turn, since training takes a few neighbours at a time.
+    """
+    threads = sorted((k / count, worker) for worker, count in client.nthreads().items() for k in range(count))
+    turns = cycle([[worker] for _, worker in threads] or [[]])
+    return list(_submit_beside_rows(_shared(work, client), list(ready(shards, client)), client, turns))
 
 
 def total(work: Work, shards: Iterator[Shard], executor: Any, bar: Any) -> Noted:
@@ -169,20 +179,23 @@ def _work_on(work: Work, read: Callable[..., Block], *pieces: Any) -> Any:
 
 def _shared(work: Work, client: Any) -> Any:
     """A future of ``work``, so that it is sent once."""
-    return client.submit(_add, work, pure=False)
+    return _submit(client, _add, work)
 
 
 def _add(*parts: Any) -> Any:
     return reduce(operator.add, parts)
 
 
-def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any) -> Iterator[Any]:
-    """A task for each shard, on the worker that holds its rows for as long as that one lives and no other is idle."""
+def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any, turns: Iterable[Any] = ()) -> Iterator[Any]:
+    """A task for each shard, on the worker that holds its rows for as long as that one lives and no other is idle.
+
+    ``turns`` has the places for rows that are in no worker's hands.
+    """
     kind = sys.modules["distributed"].Future
     held = [shard.pieces[0] for shard in shards if isinstance(shard.pieces[0], kind)]
     holders = client.who_has(held) if held else {}
-    for shard in shards:
-        place = holders.get(getattr(shard.pieces[0], "key", None))
+    for shard, turn in zip(shards, chain(turns, repeat(None)), strict=False):
+        place = holders.get(shard.pieces[0].key) if isinstance(shard.pieces[0], kind) else turn
         options = {"workers": list(place), "allow_other_workers": True} if place else {}
         yield client.submit(_task(_work_on), work, shard.read, *shard.pieces, pure=False, **options)
 

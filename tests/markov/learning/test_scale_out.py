@@ -115,3 +115,21 @@ def test_rows_gathered_from_a_cluster_keep_their_order(client):
     rows = np.arange(100_000.0)[:, None]
     held = [Samples(rows, executor=executor).map(slow_start).split(100)[1].rows for executor in (None, client)]
     np.testing.assert_array_equal(*held)
+
+
+def test_neighbouring_shards_are_made_on_different_workers(client):
+    def make(start, stop):
+        time.sleep(0.2)
+        return np.full((stop - start, 1024), float(os.getpid()))
+
+    with Samples.generated(make, 8 * 1024, range(1024), executor=client) as samples:
+        makers = dict(samples.total(lambda block: [(block.start, block.rows[0, 0])]))
+    assert len(makers) == 8
+    assert makers[0] != makers[1024]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_large_model_travels_without_a_warning(client):
+    table, samples = np.ones(2**21), Samples(np.ones((50, 2)), executor=client)
+    assert samples.total(lambda block: block.rows.sum() * table.mean()) == 100
+    assert samples.inspect(lambda block: block.rows.sum() * table.mean(), 50) == 100
