@@ -67,13 +67,6 @@ def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
     return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
 
-def gram_of(matrix: Array) -> Array:
-    """``matrix^H matrix``. On a small one, the general product beats the symmetric one that NumPy would choose."""
-    if matrix.dtype.char != "d" or not 0 < matrix.size < 2**14 or not matrix.flags.c_contiguous:
-        return matrix.conj().T @ matrix
-    return np.asarray(scipy.linalg.blas.dgemm(1.0, matrix.T, matrix.T, trans_b=True))
-
-
 def squared_norm(array: Array) -> float:
     flat = array.ravel("K")
     return float(np.vdot(flat, flat).real)
@@ -106,7 +99,7 @@ def quick_factor(matrix: Array) -> Array:
     n, dtype = matrix.shape[1], matrix.dtype
     if dtype.char not in "dD" or len(matrix) < 2 * n:
         return triangle(matrix)
-    gram = gram_of(matrix)
+    gram = matrix.conj().T @ matrix
     lengths = np.sqrt(gram.diagonal().real)
     if min(lengths.tolist()) < 1e-100:
         return triangle(matrix)

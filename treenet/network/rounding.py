@@ -16,7 +16,7 @@ import numpy as np
 from treenet.errors import warn
 from treenet.inputs import Array, as_count, as_positive
 from treenet.network.algebra import constant, settled
-from treenet.network.linalg import eigh, gram_of, quick_factor, squared_norm, svd, tall_qr
+from treenet.network.linalg import eigh, quick_factor, squared_norm, svd, tall_qr
 from treenet.network.orthogonal import Factors, absorb, inner_factors, outer_factors
 from treenet.network.pruning import Parts
 from treenet.network.scaling import LOG2, normalized
@@ -72,7 +72,7 @@ class Truncation:
         capped = self.rtol is None and self.max_rank < matrix.shape[1]
         if self.eps > 1e-10 or matrix.shape[0] < matrix.shape[1] or not (coarse or capped):
             return None
-        if (found := eigh(gram_of(matrix))) is None:
+        if (found := eigh(matrix.conj().T @ matrix)) is None:
             return None
         values, vectors = found
         squares = values.tolist()
