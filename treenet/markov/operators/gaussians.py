@@ -63,7 +63,12 @@ def node_count(correlation: Array | None) -> int:
     """The fewest that `factor_rule` takes."""
     values = np.zeros(1) if correlation is None else np.linalg.eigvalsh(correlation)
     factors = int((values - values[0] > _NEGLIGIBLE).sum())
-    return 2 ** (1 + int(np.ceil(np.log2(max(tuning.NODES, 2 * factors))))) if factors else 1
+    return 2 ** (1 + _least_power(factors)) if factors else 1
+
+
+def _least_power(factors: int) -> int:
+    """Of two, for the nodes that these factors need before they are mirrored."""
+    return int(np.ceil(np.log2(max(tuning.NODES, 2 * factors))))
 
 
 def factor_rule(correlation: Array | None, doublings: int = 0) -> tuple[Array, float]:
@@ -76,7 +81,7 @@ def factor_rule(correlation: Array | None, doublings: int = 0) -> tuple[Array, f
         return np.zeros((1, 1)), 1.0
     from scipy.stats import qmc
 
-    power = node_count(correlation).bit_length() - 2 + doublings
+    power = _least_power(factors) + doublings
     levels = qmc.Sobol(factors, scramble=False).random_base2(power)
     shifts = np.random.default_rng(0).integers(2**power, size=factors)  # or two nodes would lie on the diagonal
     levels = (((levels * 2**power).astype(int) ^ shifts) + 0.5) / 2**power
