@@ -15,7 +15,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial, reduce
-from itertools import chain, cycle, islice, repeat
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -105,12 +105,12 @@ class _StopFile:
             atexit.register(Path(self._path).unlink, missing_ok=True)
 
 
-def _submit(executor: Any, *call: Any) -> Any:
+def _submit(executor: Any, *call: Any, **dask_options: Any) -> Any:
     if not is_client(executor):
         return executor.submit(*call)
     with warnings.catch_warnings():  # Dask advises to scatter instead, but it could not redo that for a lost worker
         warnings.filterwarnings("ignore", "Sending large graph")
-        return executor.submit(*call, pure=False)
+        return executor.submit(*call, pure=False, **dask_options)
 
 
 def _task(work: Callable[..., Any], stopped: Callable[[], bool] | None = None) -> Callable[..., Noted]:
@@ -145,7 +145,7 @@ def submit_each(work: Work, shards: Iterable[Shard], client: Any) -> list[Any]:
     Shards that no worker holds yet are dealt out in turn, since training takes a few neighbours at a time.
     """
     threads = sorted((k / count, worker) for worker, count in client.nthreads().items() for k in range(count))
-    turns = cycle([[worker] for _, worker in threads] or [[]])
+    turns = [worker for _, worker in threads]
     return list(_submit_beside_rows(_shared(work, client), list(ready(shards, client)), client, turns))
 
 
@@ -186,18 +186,20 @@ def _add(*parts: Any) -> Any:
     return reduce(operator.add, parts)
 
 
-def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any, turns: Iterable[Any] = ()) -> Iterator[Any]:
+def _submit_beside_rows(work: Any, shards: Sequence[Shard], client: Any, turns: Sequence[str] = ()) -> Iterator[Any]:
     """A task for each shard, on the worker that holds its rows for as long as that one lives and no other is idle.
 
-    ``turns`` has the places for rows that are in no worker's hands.
+    Rows that no worker holds go to the workers ``turns``, round and round, or else wherever Dask chooses.
     """
     kind = sys.modules["distributed"].Future
     held = [shard.pieces[0] for shard in shards if isinstance(shard.pieces[0], kind)]
     holders = client.who_has(held) if held else {}
-    for shard, turn in zip(shards, chain(turns, repeat(None)), strict=False):
+    dealt = cycle([worker] for worker in turns)
+    for shard in shards:
+        turn = next(dealt, None)
         place = holders.get(shard.pieces[0].key) if isinstance(shard.pieces[0], kind) else turn
         options = {"workers": list(place), "allow_other_workers": True} if place else {}
-        yield client.submit(_task(_work_on), work, shard.read, *shard.pieces, pure=False, **options)
+        yield _submit(client, _task(_work_on), work, shard.read, *shard.pieces, **options)
 
 
 def _total_on_cluster(work: Work, shards: Iterator[Shard], client: Any, bar: Any) -> Noted:
