@@ -12,10 +12,7 @@ from treenet.runtime import kernel_decorator
 
 LANES = 64
 _LINEAR, _MULTIPLY, _MAXIMUM, _SELECT, _RECIPROCAL, _SQRT, _EXP, _LOG, _SIN, _COS, _TANH, _FLOOR = range(12)
-_LOG_2 = (
-    0.693359375,
-    -2.121944400546905827679e-4,
-)  # in two parts, the first with so few bits that its multiples are exact
+_LOG_2 = 0.693359375, -2.121944400546905827679e-4  # in two parts, so that multiples of the first are exact
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the last bits
 
 _kernel = kernel_decorator(fastmath={"contract"})
